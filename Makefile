@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+SOURCES = $(wildcard modules vfs cli blobs spaces)
+
+.PHONY: run test lint types clean
+
+run: $(VENV)/core
+	$(BIN)/python examples/tour.py $(if $(DB),"$$DB")
+
+test: $(VENV)/dev
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy does not follow setuptools' package-dir, so it reads a tree of links shaped like the installed package.
+types: $(VENV)/dev
+	mkdir -p build && tree=$$(mktemp -d build/types.XXXXXX) && mkdir $$tree/bcv \
+	&& ln -s $(addprefix ../../../,$(wildcard bcv/*.py) bcv/py.typed $(SOURCES)) $$tree/bcv/ \
+	&& (cd $$tree && "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../mypy -p bcv); \
+	status=$$?; rm -rf $$tree; exit $$status
+
+clean:
+	rm -rf build dist *.egg-info $(VENV)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/core

@@ -1,0 +1,59 @@
+"""Runs requests side by side on threads that never delay Ctrl-C or the process's exit.
+
+ThreadPoolExecutor joins its threads at exit, which would wait out a stalled transfer and its retries.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_BYTES_IN_FLIGHT = 64 << 20
+
+
+def transfers_at_once(requests: int, block_size: int) -> int:
+    """Fewer transfers of very large blocks, so that memory stays bounded."""
+    return min(requests, max(2, _BYTES_IN_FLIGHT * max(1, requests // 16) // block_size))
+
+
+def in_background(function: Callable[[], R]) -> Future[R]:
+    future: Future[R] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="bcv-request", daemon=True).start()
+    return future
+
+
+def run_all(function: Callable[[T], R], items: Sequence[T], workers: int) -> list[R]:
+    """Return `function` of each item, in order. After a failure or Ctrl-C no further item is started."""
+    if workers <= 1 or len(items) <= 1:
+        return [function(item) for item in items]
+    results: dict[int, R] = {}
+    positions = iter(range(len(items)))
+    stop = threading.Event()
+
+    def work() -> None:
+        try:
+            while not stop.is_set() and (position := next(positions, None)) is not None:
+                results[position] = function(items[position])
+        except BaseException:
+            stop.set()
+            raise
+
+    try:
+        futures = [in_background(work) for _ in range(min(workers, len(items)))]
+        # Wait for all, so that after a failure nothing still runs behind the caller's back.
+        for failure in [future.exception() for future in futures]:
+            if failure:
+                raise failure
+    finally:
+        stop.set()
+    return [results[position] for position in range(len(items))]

@@ -1,0 +1,1 @@
+"""One file per storage system. Each translates calls and errors, and nothing else."""

@@ -1,0 +1,1 @@
+"""The daemon that lets processes share one cache, and its client."""
