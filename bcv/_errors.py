@@ -51,6 +51,8 @@ class DamagedError(Error, apsw.CorruptError):
     """Stored data is missing, malformed or fails its checksum."""
 
     result = extendedresult = apsw.SQLITE_CORRUPT
+    problems: tuple[str, ...] = ()
+    """From `Container.verify`: one line for each fault found."""
 
 
 class _IOError(Error, apsw.IOError):

@@ -32,7 +32,7 @@ def is_ours(key: str) -> bool:
 
 def name_hash(name: str) -> str:
     """Stands for a user's name in keys and paths, where the name itself could escape or collide."""
-    return hashlib.sha256(name.encode()).hexdigest()[:32]
+    return hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:32]
 
 
 def check_key(key: str) -> None:
