@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+AZURITE = 3.35.0
 SOURCES = $(wildcard modules vfs cli blobs spaces)
 
 .PHONY: run test lint types clean
@@ -8,7 +9,7 @@ SOURCES = $(wildcard modules vfs cli blobs spaces)
 run: $(VENV)/core
 	$(BIN)/python examples/tour.py $(if $(DB),"$$DB")
 
-test: $(VENV)/dev
+test: $(VENV)/dev $(if $(shell command -v npm),build/azurite/$(AZURITE))
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 lint: $(VENV)/dev
@@ -17,7 +18,7 @@ lint: $(VENV)/dev
 
 # mypy does not follow setuptools' package-dir, so it reads a tree of links shaped like the installed package.
 types: $(VENV)/dev
-	mkdir -p build && tree=$$(mktemp -d build/types.XXXXXX) && mkdir $$tree/bcv \
+	@mkdir -p build && tree=$$(mktemp -d build/types.XXXXXX) && mkdir $$tree/bcv \
 	&& ln -s $(addprefix ../../../,$(wildcard bcv/*.py) bcv/py.typed $(SOURCES)) $$tree/bcv/ \
 	&& (cd $$tree && "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../mypy -p bcv); \
 	status=$$?; rm -rf $$tree; exit $$status
@@ -35,3 +36,9 @@ $(VENV)/core: pyproject.toml | $(BIN)/python
 $(VENV)/dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/core
+
+# Without npm this is left out, and the Azure tests say that they were skipped.
+build/azurite/$(AZURITE):
+	mkdir -p $(@D)
+	npm install --prefix $(@D) --no-save --no-package-lock --no-audit --no-fund --loglevel error azurite@$(AZURITE)
+	touch $@
