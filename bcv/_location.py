@@ -63,7 +63,8 @@ def parse_location(container: str, module: str | None, user: str | None) -> tupl
         if name == "http":
             container, user, secret = _split_web_address(scheme, path, query, user)
         else:
-            if name != "file" and "@" in path.partition("/")[0]:
+            # An S3 secret key may itself hold a slash.
+            if name != "file" and re.match(r"[^/]*(:.*)?@", path):
                 raise InputError(f"a {scheme}:// URL takes no credentials; give them as user and auth")
             container = unquote(path.removeprefix("localhost") if name == "file" else path)
             _check_text(container)

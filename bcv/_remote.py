@@ -159,8 +159,8 @@ class Remote(Store):
                     continue
                 advice = f"; gave up after {attempts.failures} attempts"
             # A new error with no cause: the SDK's own may quote a signed URL or a header.
-            message = " ".join(f"{verb} {store.url(path)}: {failure}{advice}".split())
-            clean = type(failure)(without_secret(message, secret))
+            message = without_secret(f"{verb} {store.url(path)}: {failure}{advice}", secret)
+            clean = type(failure)(" ".join(message.split()))
             if isinstance(clean, StoreError) and isinstance(failure, StoreError):
                 clean.status = failure.status
             raise clean from None

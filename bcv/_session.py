@@ -103,8 +103,10 @@ def without_secret(text: str, secret: str | None) -> str:
     """Blank the secret, and the signature inside a signed query, however an SDK has quoted them."""
     if not secret:
         return text
-    parts = [secret.lstrip("?"), *(pair.partition("=")[2] for pair in secret.split("&") if "sig" in pair.lower())]
-    for part in parts:
+    secret = secret.strip()
+    signatures = (pair.partition("=")[2] for pair in secret.split("&") if "sig" in pair.lower())
+    # S3 takes KEY_ID:SECRET:SESSION_TOKEN.
+    for part in (secret.lstrip("?"), *signatures, *secret.split(":")[1:]):
         for form in (part, unquote(part), quote(part), quote(part, safe=""), repr(part)[1:-1]):
             # Blanking a dummy secret such as "x" would only garble the message.
             if len(form) >= 5:

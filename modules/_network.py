@@ -113,7 +113,7 @@ def translated(translate: Callable[[Exception], Error | None] = lambda _: None) 
 def _network_error(error: BaseException) -> Error:
     """Judge by the standard library's error underneath: each SDK wraps it differently, and quotes signed URLs."""
     chain = [error]
-    while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
+    while (cause := _cause_of(chain[-1])) and cause not in chain:
         chain.append(cause)
     for cause in chain:
         if isinstance(cause, ssl.SSLCertVerificationError):
@@ -129,6 +129,11 @@ def _network_error(error: BaseException) -> Error:
     if any(type(cause).__name__ in ("ProtocolError", "ProxyError", "ClosedPoolError") for cause in chain):
         return UnavailableError("the connection broke")
     return StoreError(f"{type(error).__name__}: {brief(str(error))}")
+
+
+def _cause_of(error: BaseException) -> BaseException | None:
+    # Azure's SDK raises outside the except block, and keeps the cause in an attribute.
+    return getattr(error, "inner_exception", None) or error.__cause__ or error.__context__
 
 
 def brief(message: str) -> str:

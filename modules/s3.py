@@ -9,7 +9,16 @@ from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import urlsplit
 
-from bcv._errors import AuthError, ConflictError, Error, InputError, NotFoundError, StalledError, UnavailableError
+from bcv._errors import (
+    AuthError,
+    ConflictError,
+    Error,
+    InputError,
+    NotFoundError,
+    StalledError,
+    StoreError,
+    UnavailableError,
+)
 from bcv._store import Entry, Expect, Reply, Store, StoreConfig, http_error, import_extra
 from bcv.modules._network import Clients, brief, bucket_name, flag, hide_secrets_in_logs, service_url, token, translated
 from bcv.modules._replies import Answer, decode_md5, encode_md5, get_reply, http_time
@@ -100,6 +109,9 @@ class S3Store(Store):
         with translated(_translate):
             pages = self._client.get_paginator("list_objects_v2")
             for page in pages.paginate(Bucket=bucket_name(self.config), Prefix=prefix):
+                # botocore reads any page of markup as an empty listing, and stops quietly when it gets no token.
+                if page.get("IsTruncated", True) and not page.get("NextContinuationToken"):
+                    raise StoreError("the reply is not a complete ListObjectsV2 listing; is this an S3 endpoint?")
                 for item in page.get("Contents", ()):
                     yield Entry(item["Key"], item["Size"], item.get("LastModified"))
 

@@ -15,6 +15,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from urllib.parse import quote
 
@@ -104,6 +105,13 @@ def cloud_arguments(kind, address, name=None):
         "google": {"module": f"google?emulator={address}", "user": "dummy-project", "auth": "dummy-google-token"},
     }
     return name or fresh_name(), options[kind]
+
+
+def azure_sas(container, permission="rwdl", valid_for=timedelta(hours=1)):
+    from azure.storage.blob import generate_container_sas
+
+    expiry = datetime.now(UTC) + valid_for
+    return generate_container_sas(AZURE_ACCOUNT, container, AZURE_KEY, permission=permission, expiry=expiry)
 
 
 def new_container(request, kind, **options):
