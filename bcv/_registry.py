@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from typing import cast
 
 from bcv._errors import InputError
 from bcv._store import Store
@@ -34,15 +35,12 @@ def find_module(name: str) -> type[Store]:
 
 
 def _load(name: str) -> type[Store]:
-    store: type[Store]
     if name in _BUILT_IN:
-        store = getattr(importlib.import_module(f"bcv.modules.{name}"), _BUILT_IN[name])
-        return store
+        return cast("type[Store]", getattr(importlib.import_module(f"bcv.modules.{name}"), _BUILT_IN[name]))
     from importlib.metadata import entry_points
 
     installed = entry_points(group="bcv.modules")
     if name not in installed.names:
         known = ", ".join(sorted({*_BUILT_IN, *_found, *installed.names}))
         raise InputError(f"there is no storage module named {name!r}; the modules are {known}")
-    store = installed[name].load()
-    return store
+    return cast("type[Store]", installed[name].load())
