@@ -21,6 +21,8 @@ from bcv._remote import Remote
 from bcv._store import Entry
 from bcv._times import now_ms
 
+CLOBBERED_KEY = _keys.SIDE + "clobbered"
+"""Written before a `create` that cannot put the old blocks on the delete list. Its date stands in for theirs."""
 _PROBES_LAST_SECONDS = 3600
 
 
@@ -59,14 +61,15 @@ class Plan:
     unlisted_orphans: frozenset[bytes]
     orphans: frozenset[bytes]
     retired: frozenset[bytes]
+    foreign: frozenset[bytes]
+    """Orphans with ids of another size, left by a clobbering `create`. The delete list cannot hold them."""
 
     @property
     def doomed(self) -> frozenset[bytes]:
         return self.orphans | self.retired
 
 
-def plan_cleanup(manifest: Manifest, stored: Mapping[bytes, Entry], grace: Grace, *, spare_foreign: bool) -> Plan:
-    """Foreign blocks have ids of another size, left by a clobbering `create`. The delete list cannot hold them."""
+def plan_cleanup(manifest: Manifest, stored: Mapping[bytes, Entry], grace: Grace, *, spare_orphans: bool) -> Plan:
     live = live_blocks(manifest)
     listed: dict[bytes, int] = {}
     for block_id, time in manifest.delete_list():
@@ -74,11 +77,14 @@ def plan_cleanup(manifest: Manifest, stored: Mapping[bytes, Entry], grace: Grace
     unused = (stored.keys() | listed.keys()) - live
     retired = {b for b in unused if listed.get(b) and not grace.spares_time(listed[b] - JULIAN_EPOCH_MS)}
     orphans = {b for b in unused if not listed.get(b) and not grace.spares_object(stored.get(b))}
+    if spare_orphans:
+        orphans &= listed.keys()
     foreign = {block_id for block_id in orphans if len(block_id) != manifest.name_bytes}
     return Plan(
         unlisted_orphans=frozenset(orphans - foreign - listed.keys()),
-        orphans=frozenset(orphans - foreign if spare_foreign else orphans),
+        orphans=frozenset(orphans),
         retired=frozenset(retired),
+        foreign=frozenset(foreign),
     )
 
 
@@ -93,8 +99,10 @@ class Cleanup:
         self._marks = [mark for entry in self.entries if (mark := Mark.parse(entry.key))]
 
     def plan(self, manifest: Manifest) -> Plan:
-        recently_clobbered = any(m.is_deletion and self._grace.spares_time(m.time_ms) for m in self._marks)
-        return plan_cleanup(manifest, self.stored, self._grace, spare_foreign=recently_clobbered)
+        clobbered = manifest.name_bytes != self.head.manifest.name_bytes or any(
+            entry.key == CLOBBERED_KEY and self._grace.spares_object(entry) for entry in self.entries
+        )
+        return plan_cleanup(manifest, self.stored, self._grace, spare_orphans=clobbered)
 
     def run(self, *, dry_run: bool, progress: Progress | None) -> CleanupReport:
         self._refuse_if_damaged()
@@ -103,6 +111,7 @@ class Cleanup:
         # An orphan is ours to delete only once the stored list shows it.
         doomed = plan.doomed if dry_run else plan.doomed - plan.unlisted_orphans
         expired = self._expired_marks(head.manifest, doomed)
+        really_were = {mark.parent for mark in self._marks}
         if not dry_run:
             # History first: it must never offer a version that has lost a block.
             side_keys = [*(mark.key for mark in expired), *self._abandoned_keys(head.manifest, expired)]
@@ -113,7 +122,7 @@ class Cleanup:
             blocks=len(doomed & self.stored.keys()),
             orphans=len(doomed & plan.orphans & self.stored.keys()),
             bytes=sum(self.stored[block_id].size for block_id in doomed & self.stored.keys()),
-            versions=len({mark.digest for mark in expired if not mark.is_deletion}),
+            versions=len({mark.digest for mark in expired if not mark.is_deletion} & really_were),
             dry_run=dry_run,
         )
 
@@ -129,9 +138,10 @@ class Cleanup:
                     )
 
     def _list_orphans(self, head: Head) -> Manifest | None:
-        orphans = self.plan(head.manifest).unlisted_orphans
-        added = [(block_id, ORPHAN) for block_id in sorted(orphans)]
-        return with_delete_list(head.manifest, head.manifest.delete_list() + added) if added else None
+        plan = self.plan(head.manifest)
+        added = [(block_id, ORPHAN) for block_id in sorted(plan.unlisted_orphans)]
+        # Foreign blocks need the write too: it proves that they are not those of a manifest newer than ours.
+        return with_delete_list(head.manifest, head.manifest.delete_list() + added) if added or plan.foreign else None
 
     def _delete_blocks(self, doomed: frozenset[bytes], block_size: int, progress: Progress | None) -> None:
         already_gone = {block_id for block_id, _ in self.head.manifest.delete_list()} - self.stored.keys()

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 
 from bcv import _codec, _keys
-from bcv._errors import BusyError, ConflictError, Error, UnavailableError
+from bcv._errors import BusyError, ConflictError, Error, StoreError
 from bcv._manifest import Manifest
 from bcv._objects import Head, read_head
 from bcv._remote import Remote
@@ -39,7 +39,8 @@ def commit(
             head = read_head(remote)
             if head.data == data or (landed and landed(head)):
                 return head
-        except UnavailableError:
+        except StoreError:
+            # Not only a timeout: a resent request can be refused, as when the token expires, after the first landed.
             with suppress(Error):
                 head = read_head(remote)
                 if head.data == data or (landed and landed(head)):

@@ -197,7 +197,11 @@ class Container:
     def _copy(self, source: str, at: At | None, target: str) -> DatabaseInfo:
         head = read_head(self._remote)
         layout = self._layout(head, source, at)
-        return _info(_operations.copy(self._remote, head, layout, target, requests=self._requests))
+        # Numbering a restored database from 1 again would hide the old versions that have those numbers.
+        highest = 0 if at is None else _history.highest_version(self._remote, head, target)
+        return _info(
+            _operations.copy(self._remote, head, layout, target, requests=self._requests, after_version=highest)
+        )
 
     def _layout(self, head: Head, name: str, at: At | None) -> Layout:
         if at is not None:

@@ -10,7 +10,7 @@ import apsw
 
 from bcv import _pages
 from bcv._disk import sync_path, write_at
-from bcv._errors import BusyError, DamagedError, InputError, disk_errors
+from bcv._errors import BusyError, DamagedError, DiskError, InputError, disk_errors
 from bcv._manifest import Layout
 from bcv._objects import read_block, read_hints
 from bcv._parallel import in_background, run_all, transfers_at_once
@@ -98,6 +98,8 @@ def _retire_sidecars(path: Path) -> None:
             old.execute("PRAGMA locking_mode=EXCLUSIVE; BEGIN EXCLUSIVE; COMMIT").fetchall()
         except apsw.BusyError:
             raise BusyError(f"{path} is open in another connection; close it, or write to another file") from None
+        except (apsw.ReadOnlyError, apsw.IOError, apsw.FullError) as error:
+            raise DiskError(f"cannot fold the -wal or -journal of {path} into it: {error}") from None
     for sidecar in sidecars:
         sidecar.unlink(missing_ok=True)
     sync_path(path.parent)

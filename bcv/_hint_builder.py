@@ -16,11 +16,14 @@ class HintBuilder:
     """A page's rank is twice its height above the leaves, plus one in an index."""
 
     def __init__(self, earlier: Hints, earlier_ids: Sequence[bytes], *, block_size: int, page_size: int, count: int):
-        self._earlier = earlier if earlier.block_size == block_size else Hints()
         self._earlier_ids = earlier_ids
         self._block_size = block_size
         # A page that spans blocks cannot be keyed by one block's id.
         self._page_size = page_size if page_size <= block_size else 0
+        self._earlier = earlier if earlier.block_size == block_size else Hints()
+        if self._earlier.page_size != self._page_size:
+            checksums = {block_id: s.with_pages({}, b"") for block_id, s in self._earlier.sections.items()}
+            self._earlier = Hints(block_size, self._page_size, checksums)
         self._range_size = range_size(block_size, count)
         self._sections: dict[int, Section] = {}
         self._interior: dict[int, tuple[int, int]] = {}
@@ -33,8 +36,8 @@ class HintBuilder:
                 self._interior[index * self._block_size + offset] = kind, (child - 1) * self._page_size
         return section
 
-    def build(self, block_ids: Sequence[bytes], read: Callable[[int, int], bytes]) -> Hints:
-        """`read(offset, length)` is asked only for pages of blocks that were added."""
+    def build(self, block_ids: Sequence[bytes], read: Callable[[int, int], bytes | None]) -> Hints:
+        """`read(offset, length)` is asked only for pages of blocks that were added. None leaves the page out."""
 
         def page_at(offset: int) -> bytes | None:
             index, start = divmod(offset, self._block_size)
@@ -79,11 +82,10 @@ class HintBuilder:
 
     def _rank_interior_pages(self, count: int) -> dict[int, int]:
         before: dict[int, int] = {}
-        if self._earlier.page_size == self._page_size:
-            for index, block_id in enumerate(self._earlier_ids[:count]):
-                if (section := self._earlier.sections.get(block_id)) and section.page_table:
-                    ranked = section.ranks().items()
-                    before |= {index * self._block_size + at: rank for at, rank in ranked if rank != _SCHEMA_RANK}
+        for index, block_id in enumerate(self._earlier_ids[:count]):
+            if (section := self._earlier.sections.get(block_id)) and section.page_table:
+                ranked = section.ranks().items()
+                before |= {index * self._block_size + at: rank for at, rank in ranked if rank != _SCHEMA_RANK}
         ranks = {offset: rank for offset, rank in before.items() if offset // self._block_size not in self._sections}
         for offset, (kind, child) in self._interior.items():
             height = 1

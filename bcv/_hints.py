@@ -98,7 +98,8 @@ class Hints:
     def _unpack(self, offsets: list[int], packed: bytes) -> dict[int, bytes]:
         size = self.page_size
         try:
-            data = zlib.decompressobj().decompress(packed, len(offsets) * size)
+            # One byte more, so that pages of another size are noticed, not cut to fit.
+            data = zlib.decompressobj().decompress(packed, len(offsets) * size + 1)
         except zlib.error:
             return {}
         if len(data) != len(offsets) * size:

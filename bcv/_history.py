@@ -68,7 +68,8 @@ class Mark:
     def parse(cls, key: str) -> Self | None:
         if not (found := _KEY.fullmatch(key)):
             return None
-        return cls(found[1], int(found[2]), int(found[3]), int(found[4]), found[5], found[6], int(found[7]))
+        mark = cls(found[1], int(found[2]), int(found[3]), int(found[4]), found[5], found[6], int(found[7]))
+        return mark if mark.key == key else None
 
     @property
     def key(self) -> str:
@@ -100,7 +101,8 @@ def timeline(marks: Iterable[Mark], current: Mark | None) -> list[Mark]:
     return sorted(best.values())
 
 
-def choose(line: list[Mark], name: str, at: int | datetime) -> Mark:
+def choose(line: list[Mark], name: str, at: int | datetime, current: Layout | None) -> Mark:
+    """The version that `at` names. A time that falls where the records have a gap is refused, not guessed at."""
     versions = [mark for mark in line if not mark.is_deletion]
     if not versions:
         raise NotFoundError(f"there is no database named {name!r}, and no history of one: cleanup may have pruned it")
@@ -114,14 +116,21 @@ def choose(line: list[Mark], name: str, at: int | datetime) -> Mark:
     position = max((position for position, mark in enumerate(line) if mark.time <= at), default=None)
     if position is None:
         oldest = f"its oldest version is {versions[0].version}, of {versions[0].time.isoformat(timespec='seconds')}"
-        if versions[0].version == 1:
+        if line[0].parent == NO_DIGEST:
             raise NotFoundError(f"{name!r} did not exist at {when}; {oldest}")
         raise ExpiredError(f"the version of {name!r} at {when} has expired; {oldest}")
-    mark = line[position]
+    mark, later = line[position], line[position + 1 :]
     if mark.is_deletion:
+        if later and later[0].parent != NO_DIGEST and not later[0].is_deletion:
+            raise ExpiredError(f"the version of {name!r} at {when}, if it had one, has expired")
         raise NotFoundError(f"{name!r} did not exist at {when}: it was deleted at {mark.time.isoformat()}")
-    if position + 1 < len(line) and line[position + 1].version != mark.version + 1:
-        raise ExpiredError(f"the version of {name!r} at {when} may have expired; name version {mark.version} instead")
+    # Only the record of what replaced a version says until when that version held.
+    end_is_known = any(successor.parent == mark.digest for successor in later)
+    if not (end_is_known or at == mark.time or (current and current.digest == mark.digest)):
+        raise ExpiredError(
+            f"the version of {name!r} at {when} is not known: it has expired, or another tool wrote it; "
+            f"the last one known before then is version {mark.version}"
+        )
     return mark
 
 
@@ -143,9 +152,19 @@ def list_marks(remote: Remote, name: str) -> list[Mark]:
     return [mark for entry in entries if (mark := Mark.parse(entry.key))]
 
 
+def _read_timeline(remote: Remote, head: Head, name: str) -> list[Mark]:
+    current = find_layout(head.manifest, name)
+    return timeline(list_marks(remote, name), Mark.seen(current, head) if current else None)
+
+
+def highest_version(remote: Remote, head: Head, name: str) -> int:
+    """The highest number that names a version of `name`, even one from before it was deleted; or 0."""
+    return max((mark.version for mark in _read_timeline(remote, head, name) if not mark.is_deletion), default=0)
+
+
 def revisions(remote: Remote, head: Head, name: str) -> list[Revision]:
     current = find_layout(head.manifest, name)
-    line = timeline(list_marks(remote, name), Mark.seen(current, head) if current else None)
+    line = [mark for mark in _read_timeline(remote, head, name) if not mark.is_deletion]
     if not line:
         raise NotFoundError(f"there is no database named {name!r} in {remote.location}, and no history of one")
     return [
@@ -156,7 +175,6 @@ def revisions(remote: Remote, head: Head, name: str) -> list[Revision]:
             current=current is not None and mark.digest == current.digest,
         )
         for mark in line
-        if not mark.is_deletion
     ]
 
 
@@ -164,7 +182,7 @@ def layout_at(remote: Remote, head: Head, name: str, at: int | datetime) -> Layo
     current = find_layout(head.manifest, name)
     if current and current.version == at:
         return current
-    mark = choose(timeline(list_marks(remote, name), Mark.seen(current, head) if current else None), name, at)
+    mark = choose(_read_timeline(remote, head, name), name, at, current)
     if current and mark.digest == current.digest:
         return current
     expired = ExpiredError(f"version {mark.version} of {name!r} has expired: cleanup has removed its blocks")
@@ -173,6 +191,8 @@ def layout_at(remote: Remote, head: Head, name: str, at: int | datetime) -> Layo
     except NotFoundError:
         raise expired from None
     kept = live_blocks(head.manifest) | {block_id for block_id, _ in head.manifest.delete_list()}
-    if layout.id_size == head.manifest.name_bytes and not kept.issuperset(layout.block_ids()):
+    # A clobbering `create` can leave blocks that the manifest does not list, so ask before giving up.
+    unlisted = next((block_id for block_id in layout.block_ids() if block_id not in kept), None)
+    if unlisted and not remote.exists(_keys.block_key(unlisted)):
         raise expired
     return replace(layout, name=name)

@@ -10,15 +10,16 @@ import apsw
 from bcv import _keys
 from bcv._cleanup import Cleanup
 from bcv._download import download
-from bcv._errors import DamagedError
+from bcv._errors import DamagedError, ExpiredError
 from bcv._kv import KeyValues
-from bcv._manifest import Layout, live_blocks, require_layout
+from bcv._manifest import Layout, find_layout, live_blocks, require_layout
 from bcv._objects import read_block, read_head, read_hints
 from bcv._parallel import run_all, transfers_at_once
 from bcv._publish import Progress, Tally
 from bcv._remote import Remote
 
 _PROBLEMS_IN_MESSAGE = 5
+_MOST_RESTARTS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,16 +55,24 @@ def verify(remote: Remote, *, integrity_check: bool, requests: int, progress: Pr
     manifest = read_head(remote).manifest
     tally = Tally(progress, len(live_blocks(manifest)) * manifest.block_size)
     verdicts: dict[bytes, bool | DamagedError] = {}
-    problems = []
-    for database in manifest.databases():
-        layout = require_layout(manifest, database.name)
+
+    def check(layout: Layout, restarts: int = 0) -> list[str]:
         block_ids = list(dict.fromkeys(layout.block_ids()))
         shared = [block_id for block_id in block_ids if isinstance(verdicts.get(block_id), DamagedError)]
         unseen = [block_id for block_id in block_ids if block_id not in verdicts]
-        verdicts |= _check_blocks(remote, layout, unseen, requests, tally)
-        faults = [str(verdicts[block_id]) for block_id in unseen if isinstance(verdicts[block_id], DamagedError)]
-        faults += [f"{layout.name!r} shares the damaged block {_keys.block_key(block_id)}" for block_id in shared]
-        problems += faults or (_check_integrity(remote, layout, requests) if integrity_check else [])
+        try:
+            verdicts.update(_check_blocks(remote, layout, unseen, requests, tally))
+            faults = [str(verdicts[block_id]) for block_id in unseen if isinstance(verdicts[block_id], DamagedError)]
+            faults += [f"{layout.name!r} shares the damaged block {_keys.block_key(block_id)}" for block_id in shared]
+            return faults or (_check_integrity(remote, layout, requests) if integrity_check else [])
+        except ExpiredError:
+            # A writer and a cleanup have overtaken us, which is no damage.
+            if restarts == _MOST_RESTARTS:
+                raise
+            newer = find_layout(read_head(remote).manifest, layout.name)
+            return check(newer, restarts + 1) if newer else []
+
+    problems = [fault for database in manifest.databases() for fault in check(require_layout(manifest, database.name))]
     try:
         KeyValues.read(remote)
     except DamagedError as error:

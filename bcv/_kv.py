@@ -8,7 +8,7 @@ from typing import Self
 import apsw
 
 from bcv import _keys
-from bcv._errors import ConflictError, DamagedError, Error, NotFoundError, UnavailableError
+from bcv._errors import ConflictError, DamagedError, Error, NotFoundError, StoreError
 from bcv._remote import Remote
 from bcv._store import Expect, Reply
 
@@ -69,16 +69,16 @@ class KeyValues:
         except ConflictError:
             if not self.read(self._remote)._has(mark):
                 raise ConflictError("another client changed bcv_kv first; run the transaction again") from None
-        except UnavailableError:
+        except StoreError:
             with suppress(Error):
                 if self.read(self._remote)._has(mark):
                     return
             raise
 
     def _has(self, mark: bytes) -> bool:
-        if not self.db.table_exists("main", "writes"):
-            return False
         with self._damage_reported():
+            if not self.db.table_exists("main", "writes"):
+                return False
             return bool(self.db.execute("SELECT count(*) FROM writes WHERE mark = ?", (mark,)).get)
 
     @contextmanager

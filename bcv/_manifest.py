@@ -159,7 +159,14 @@ def live_blocks(manifest: Manifest) -> frozenset[bytes]:
 
 
 def with_database(
-    manifest: Manifest, name: str, block_ids: Sequence[bytes], *, now_ms: int, new_id: bool, copy_of: str | None = None
+    manifest: Manifest,
+    name: str,
+    block_ids: Sequence[bytes],
+    *,
+    now_ms: int,
+    new_id: bool,
+    copy_of: str | None = None,
+    after_version: int = 0,
 ) -> Manifest:
     """Add or change a database. Version numbers carry on across a replacement, so that history can name each."""
     old = manifest._by_name.get(name)
@@ -169,7 +176,7 @@ def with_database(
     else:
         database_id = largest_id = largest_id + 1
         parent = manifest._by_name.get(copy_of) if copy_of and copy_of != name else None
-    record = Record(database_id, 0, old.version + 1 if old else 1, name, len(block_ids), packed)
+    record = Record(database_id, 0, max(old.version if old else 0, after_version) + 1, name, len(block_ids), packed)
     if parent:
         record = _as_delta(record, parent.id, manifest._resolve(parent), manifest.name_bytes)
     others = _without(manifest, old, successor=packed if old and not new_id else None)
@@ -189,6 +196,15 @@ def emptied(manifest: Manifest, *, block_size: int, name_bytes: int, now_ms: int
     if name_bytes != manifest.name_bytes:
         return empty
     return _retire(replace(empty, _packed_delete_list=manifest._packed_delete_list), sorted(manifest._live), now_ms)
+
+
+def follows_emptying(manifest: Manifest, empty: Manifest) -> bool:
+    """Whether `manifest` is what `empty` could have grown into: nothing from before it is left."""
+    return (
+        (manifest.block_size, manifest.name_bytes) == (empty.block_size, empty.name_bytes)
+        and manifest._largest_id >= empty._largest_id
+        and all(record.id > empty._largest_id for record in manifest._records)
+    )
 
 
 def with_delete_list(manifest: Manifest, entries: Iterable[tuple[bytes, int]]) -> Manifest:

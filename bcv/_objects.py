@@ -104,7 +104,7 @@ def _check(reply: Reply, block_id: bytes, block_size: int, hints: Hints, span: r
     if size != block_size or len(data) != (block_size if span is None else len(span)):
         raise DamagedError(f"it has {size if size != block_size else len(data)} bytes, not {block_size}")
     section = hints.sections.get(block_id) if hints.block_size == block_size else None
-    if span is not None:
+    if len(data) < block_size and span is not None:
         if section is None or not section.covers(span.start, len(span)):
             return Block(data, checked=False)
         if not section.matches(span.start, data):

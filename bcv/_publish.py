@@ -13,7 +13,7 @@ from typing import Protocol, TypeAlias
 
 from bcv import _history, _keys
 from bcv._commit import commit, optional
-from bcv._errors import ConflictError, Error, ExistsError
+from bcv._errors import AuthError, ConflictError, Error, ExistsError
 from bcv._hint_builder import HintBuilder
 from bcv._hints import Hints, hints_key
 from bcv._history import Mark
@@ -54,13 +54,16 @@ class Attempt:
             return True
         if current and current.id == self.layout.id and current.version <= self.layout.version:
             return False
-        if self.witness in live_blocks(manifest):
+        if self.witnessed_by(manifest):
             return True
-        if any(block_id == self.witness and time != ORPHAN for block_id, time in manifest.delete_list()):
-            return True
-        with suppress(Error):
+        # Any other failure leaves the outcome unknown, which must not be reported as a conflict.
+        with suppress(AuthError):
             return any(mark.parent == self.layout.digest for mark in _history.list_marks(remote, self.layout.name))
         return False
+
+    def witnessed_by(self, manifest: Manifest) -> bool:
+        retired = (block_id for block_id, time in manifest.delete_list() if time != ORPHAN)
+        return self.witness in live_blocks(manifest) or self.witness in retired
 
 
 class Tally:
@@ -102,7 +105,7 @@ class Draft:
         self._workers = transfers_at_once(requests, self._block_size)
         inherited = origin.block_ids() if origin else []
         self.block_ids = inherited[:count] + [b""] * (count - len(inherited))
-        self.hints = hints or Hints()
+        self.hints = self._earlier_hints = hints or Hints()
         self._origin_is_ours = all(block_id in self.hints.sections for block_id in inherited)
         self._hint_builder = HintBuilder(
             self.hints, inherited, block_size=self._block_size, page_size=content.page_size, count=count
@@ -163,6 +166,7 @@ class Draft:
         base: Layout | None = None,
         clobber: bool = False,
         copy_of: str | None = None,
+        after_version: int = 0,
         on_attempt: Callable[[Attempt], None] | None = None,
     ) -> tuple[Head, Layout]:
         """Put the version in the manifest, in place of `base`, or with `clobber` of whatever has the name."""
@@ -173,7 +177,13 @@ class Draft:
                 check_unchanged(self._remote, self._name, base, current)
             self._confirm_blocks(head)
             manifest = with_database(
-                head.manifest, self._name, self.block_ids, now_ms=now_ms(), new_id=clobber, copy_of=copy_of
+                head.manifest,
+                self._name,
+                self.block_ids,
+                now_ms=now_ms(),
+                new_id=clobber,
+                copy_of=copy_of,
+                after_version=after_version,
             )
             layout = find_layout(manifest, self._name)
             assert layout is not None
@@ -187,13 +197,24 @@ class Draft:
             return manifest
 
         def landed(head: Head) -> bool:
-            untouched = find_layout(head.manifest, self._name) == self._before
-            return not untouched and self._attempts[-1].landed(self._remote, head.manifest)
+            attempt = self._attempts[-1]
+            if find_layout(head.manifest, self._name) == self._before:
+                # A name that is absent again may have been ours meanwhile, and been deleted since.
+                if self._before:
+                    return False
+                if attempt.witness:
+                    return attempt.witnessed_by(head.manifest)
+            return attempt.landed(self._remote, head.manifest)
 
         try:
             head = commit(self._remote, self._head, edit, landed)
         except (ConflictError, ExistsError):
             self._finish_side_work(keep=None)
+            self._put_back_hints()
+            raise
+        except Exception:
+            # The outcome may be unknown, so the records stay. But nothing may read the content after we return.
+            self._wait_for_side_work()
             raise
         layout = self._attempts[-1].layout
         self._finish_side_work(keep=layout.digest)
@@ -238,11 +259,21 @@ class Draft:
             with optional(f"record the history of {self._name!r}"):
                 _history.write_record(self._remote, mark, recorded)
 
+        readable = True
+
+        def read_page(offset: int, length: int) -> bytes | None:
+            # The blocks are sent and the manifest is on its way: a source that fails now costs only hinted pages.
+            nonlocal readable
+            try:
+                return self._content.read(offset, length) if readable else None
+            except Error:
+                readable = False
+                return None
+
         def hint() -> None:
-            with optional(f"build the hints of {self._name!r}"):
-                self.hints = self._hint_builder.build(layout.block_ids(), self._content.read)
-                # On a condition, so that the loser of a conflict does not replace the winner's.
-                self._write_hints(self._stored_hints or Expect.NOTHING)
+            self.hints = self._hint_builder.build(layout.block_ids(), read_page)
+            # On a condition, so that the loser of a conflict does not replace the winner's.
+            self._write_hints(self._stored_hints or Expect.NOTHING)
 
         self._wait_for_side_work()
         self._records.append(mark := Mark.written(layout, replaced))
@@ -256,6 +287,12 @@ class Draft:
             self._stored_hints = self._remote.put(hints_key(self._name), self.hints.encode(), expect=expect)
             self.hints = replace(self.hints, stored_version=self._stored_hints)
             self._hints_are_current = True
+
+    def _put_back_hints(self) -> None:
+        """After a conflict: the hints that ours replaced may have been the winner's, read since it won."""
+        if self._hints_are_current and self._earlier_hints.stored_version and self._stored_hints:
+            self.hints = self._earlier_hints
+            self._write_hints(self._stored_hints)
 
     def _wait_for_side_work(self) -> None:
         for work in self._side_work:

@@ -15,7 +15,7 @@ from bcv._errors import BusyError, DiskError, DiskFullError, InputError, NotFoun
 _BUSY_TIMEOUT_MS = 30_000
 
 
-class SourceChanged(Exception):
+class SourceChanged(BusyError):
     """Someone committed while the file was being read in place. Start again from a copy."""
 
 
@@ -25,10 +25,12 @@ class Snapshot:
     No lock is held between reads, so a long upload never keeps the database's own writers waiting.
     """
 
-    def __init__(self, path: Path, connection: apsw.Connection, file: apsw.VFSFile) -> None:
+    def __init__(self, path: Path, connection: apsw.Connection, file: apsw.VFSFile, stamp: object = None) -> None:
+        """`stamp` is the file's `_stamp` from before it was opened, if the connection takes no locks."""
         self._path = path
         self._connection = connection
         self._file = file
+        self._stamp = stamp
         self._lock = threading.Lock()
         with self._reading():
             self._data_version = connection.pragma("data_version")
@@ -45,16 +47,27 @@ class Snapshot:
         # Checked after the read: no commit since the start means that the file has not changed either.
         with self._reading():
             if self._connection.pragma("data_version") != self._data_version:
-                raise SourceChanged
+                raise SourceChanged(f"{self._path} changed while it was being read; try again")
         if offset == 0 and _pages.stated_size(data) != self.size:
             data = _pages.with_size(data, self.size)
         return data.ljust(length, b"\0")
+
+    def copy_to(self, target: apsw.Connection) -> None:
+        with self._reading(), target.backup("main", self._connection, "main") as backup:
+            backup.step(-1)
+
+    def close(self) -> None:
+        """After Ctrl-C a transfer may still be reading. Let it finish, and make its next read fail."""
+        with self._lock:
+            self._connection.close()
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
         with self._lock, _sqlite_errors(self._path), self._connection:
             self._connection.pragma("schema_version")
             yield
+            if self._stamp and self._stamp != _stamp(self._path):
+                raise SourceChanged(f"{self._path} changed while it was being read, and cannot be locked; try again")
 
 
 @contextmanager
@@ -67,17 +80,20 @@ def open_snapshot(path: Path, *, copy: bool) -> Iterator[Snapshot]:
             file = stack.enter_context(_open_file(path))
             if not file.xFileSize():
                 raise InputError(f"{path} is empty, not a SQLite database")
-            if not file.xRead(_pages.HEADER_SIZE, 0).startswith(_pages.MAGIC[:-1]):
+            if not (header := file.xRead(_pages.HEADER_SIZE, 0)).startswith(_pages.MAGIC[:-1]):
                 raise InputError(f"{path} is not a SQLite database")
-            connection = stack.enter_context(closing(_connect(path)))
-            snapshot = Snapshot(path, connection, file)
+            stamp = _stamp(path)
+            unlocked = _cannot_make_wal(path.resolve(), header)
+            connection = stack.enter_context(closing(_connect(path.resolve(), unlocked=unlocked)))
+            snapshot = stack.enter_context(closing(Snapshot(path, connection, file, stamp if unlocked else None)))
             if copy or not snapshot.is_all_in_file:
                 copied = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bcv-upload-")), "copy")
                 private = stack.enter_context(closing(apsw.Connection(str(copied))))
                 private.execute("PRAGMA journal_mode=OFF; PRAGMA synchronous=OFF").fetchall()
-                with private.backup("main", connection, "main") as backup:
-                    backup.step(-1)
-                snapshot = Snapshot(path, private, stack.enter_context(_open_file(copied)))
+                snapshot.copy_to(private)
+                snapshot.close()
+                file = stack.enter_context(_open_file(copied))
+                snapshot = stack.enter_context(closing(Snapshot(path, private, file)))
         yield snapshot
 
 
@@ -91,11 +107,20 @@ def _open_file(path: Path) -> Iterator[apsw.VFSFile]:
         file.xClose()
 
 
-def _connect(path: Path) -> apsw.Connection:
-    resolved = path.resolve()
+def _stamp(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _cannot_make_wal(resolved: Path, header: bytes) -> bool:
+    """Reading a WAL database takes a -wal file, which we could not create, or could not remove afterwards."""
+    wants_wal = header[19:20] == b"\2" and not Path(f"{resolved}-wal").exists()
+    return wants_wal and not (os.access(resolved.parent, os.W_OK) and os.access(resolved, os.W_OK))
+
+
+def _connect(resolved: Path, *, unlocked: bool) -> apsw.Connection:
     has_wal = Path(f"{resolved}-wal").exists()
-    if not has_wal and not os.access(resolved.parent, os.W_OK) and not os.access(resolved, os.W_OK):
-        # SQLite could not create the -wal file that it wants for reading a WAL database.
+    if unlocked:
         return apsw.Connection(f"{resolved.as_uri()}?immutable=1", apsw.SQLITE_OPEN_READONLY | apsw.SQLITE_OPEN_URI)
     # Read-only leaves an existing -wal as it is. Read-write removes the one that our own reading creates.
     connection = apsw.Connection(str(resolved), apsw.SQLITE_OPEN_READONLY if has_wal else apsw.SQLITE_OPEN_READWRITE)
@@ -107,11 +132,13 @@ def _connect(path: Path) -> apsw.Connection:
 def _sqlite_errors(path: Path) -> Iterator[None]:
     try:
         yield
+    except SourceChanged:
+        raise
     except (apsw.CorruptError, apsw.NotADBError) as error:
         raise InputError(f"{path} is truncated or damaged: {error}") from None
     except apsw.BusyError:
         raise BusyError(f"{path} is locked by another connection") from None
     except apsw.FullError:
         raise DiskFullError(f"no room to copy {path} to {tempfile.gettempdir()}; free some, or set TMPDIR") from None
-    except (apsw.IOError, apsw.CantOpenError, apsw.ReadOnlyError) as error:
+    except (apsw.IOError, apsw.CantOpenError, apsw.ReadOnlyError, OSError) as error:
         raise DiskError(f"cannot read {path}: {error}") from None

@@ -48,8 +48,8 @@ def parse_at(at: At) -> int | datetime:
     except (ValueError, OverflowError):
         pass
     raise InputError(
-        f"{at!r} is neither a version nor a time; write a number, an ISO 8601 time such as 2026-01-31T12:00:00Z, "
-        "or an age such as 10m"
+        f"{at!r:.100} is neither a version nor a time; write a number, an ISO 8601 time such as "
+        "2026-01-31T12:00:00Z, or an age such as 10m"
     )
 
 
@@ -59,4 +59,8 @@ def _parse_text(text: str) -> int | datetime:
     try:
         return datetime.fromisoformat(re.sub(r" ?(UTC|Z)$", "Z", text.upper()))
     except ValueError:
-        return datetime.now(UTC) - timedelta(seconds=parse_duration(text.lower().removesuffix("ago")))
+        age = text.lower().removesuffix("ago").rstrip()
+        # Without a unit, "1.5" is more likely a mistyped version than seconds.
+        if not age[-1:].isalpha():
+            raise
+        return datetime.now(UTC) - timedelta(seconds=parse_duration(age))
