@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 AZURITE = 3.35.0
 SOURCES = $(wildcard modules vfs cli blobs spaces)
 
-.PHONY: run test lint types clean
+.PHONY: run test lint types docs clean
 
 run: $(VENV)/core
 	$(BIN)/python examples/tour.py $(if $(DB),"$$DB")
@@ -22,6 +22,9 @@ types: $(VENV)/dev
 	&& ln -s $(addprefix ../../../,$(wildcard bcv/*.py) bcv/py.typed $(SOURCES)) $$tree/bcv/ \
 	&& (cd $$tree && "$(abspath $(BIN))/mypy" --config-file ../../pyproject.toml --cache-dir ../mypy -p bcv); \
 	status=$$?; rm -rf $$tree; exit $$status
+
+docs: $(VENV)/core
+	$(BIN)/python -m tests.cli.manual
 
 clean:
 	rm -rf build dist *.egg-info $(VENV)
