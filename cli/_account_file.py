@@ -20,7 +20,8 @@ _MARKS = (
 _CLOSING_QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019"}
 # Byte-order marks, also where two files were joined; zero-width spaces from web pages; DOS's end of file.
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a]")
-_UNREADABLE = re.compile("[\x00-\x08\x0e-\x1f\ud800-\udfff]")
+_UNDECODED = re.compile("[\ud800-\udfff]")
+_CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 _WORD = re.compile(r"(?P<option>--?\w+=)?(?P<bare>\S*)")
 
 
@@ -74,7 +75,9 @@ def _split(line: str, origin: str) -> Iterator[Word]:
             if quoted is None:
                 raise InputError(f"{origin}: a quote is not closed; end the value with the same quote, on that line")
             value, end = quoted[1], quoted.end()
-        if _UNREADABLE.search(value):
+        if _UNDECODED.search(value):
             raise InputError(f"{origin}: this is not UTF-8 or UTF-16 text; save the file as UTF-8")
+        if _CONTROL.search(value):
+            raise InputError(f"{origin}: there is a control character, such as a colour code; type the line anew")
         yield Word((word["option"] or "") + value, origin)
         rest = rest[end:].lstrip()

@@ -1,7 +1,7 @@
 """Commands that run the daemon and ask it how it is doing."""
 
 import signal
-import time
+from time import sleep
 from typing import Any
 
 import click
@@ -63,7 +63,7 @@ def daemon(
     # Until there is a daemon to stop, either signal just ends the wait.
     before = {number: signal.signal(number, lambda *_: click.get_current_context().exit()) for number in _STOP_SIGNALS}
     try:
-        time.sleep(delay_ms / 1000)
+        sleep(delay_ms / 1000)
         with (
             logging_to_console(log, timestamps=not no_timestamps),
             Daemon(directory, DaemonOptions(**options)) as running,

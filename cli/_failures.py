@@ -44,7 +44,6 @@ MEANINGS = {
 # The first that fits decides. Where the remedy is empty, the error's own message holds it.
 _KINDS: list[tuple[type[Exception], Exit, str]] = [
     (bcv.InputError, Exit.USAGE, ""),
-    (bcv.NotFoundError, Exit.NOT_FOUND, "check the spelling: `list` shows the databases, `create` makes a container"),
     (bcv.ExpiredError, Exit.NOT_FOUND, "`history` shows the versions that remain"),
     (bcv.ExistsError, Exit.CONFLICT, ""),
     (apsw.BusyError, Exit.CONFLICT, ""),
@@ -59,6 +58,12 @@ _KINDS: list[tuple[type[Exception], Exit, str]] = [
     (bcv.Error, Exit.FAILED, ""),
     (apsw.Error, Exit.FAILED, ""),
 ]
+_REMEDIES_FOR_MISSING = {
+    "is not a container": "check its name, or make it with `create`",
+    "no database named": "check the spelling: `list` shows the databases",
+    "has no version": "`history` shows the versions",
+    "did not exist at": "`history` shows the versions",
+}
 # The library keeps its own secrets. This is for a URL that was typed in the wrong place, and comes back as a name.
 _SECRET_IN_URL = re.compile(r"(:/+[^/:@\s]*:)[^\s/]+(?=@)|([?&][\w-]*(?:sig|signature|token|password)=)[^\s&']+", re.I)
 
@@ -101,6 +106,15 @@ def _classify(error: BaseException) -> tuple[int, str, str]:
                 Exit.USAGE,
                 re.sub("^(Invalid|Missing)", lambda word: word[0].lower(), message),
                 f"see `{command} -help`",
+            )
+        case bcv.NotFoundError():
+            remedies = (remedy for sign, remedy in _REMEDIES_FOR_MISSING.items() if sign in str(error))
+            return Exit.NOT_FOUND, str(error), next(remedies, "check the name")
+        case UnicodeEncodeError():
+            return (
+                Exit.USAGE,
+                f"a name or path is not {error.encoding} text",
+                "use a UTF-8 locale, as in LC_ALL=C.UTF-8",
             )
         case Failure():
             return error.code, str(error), ""

@@ -62,7 +62,7 @@ def root() -> None:
 @click.command(cls=Command, examples=["completion bash > ~/.local/share/bash-completion/completions/blockcachevfsd"])
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
 def completion(shell: str) -> None:
-    """Print the script that teaches a shell to complete commands and options."""
+    """Print a script that sets up Tab completion in a shell."""
     script = get_completion_class(shell)
     assert script is not None
     click.echo(script(root, {}, PROGRAM, _COMPLETE_VARIABLE).source())
@@ -79,6 +79,9 @@ def run(args: Sequence[str] | None) -> int:
     except (Exception, KeyboardInterrupt, Terminated) as error:
         code, message = explain(error)
         _flush_or_discard_output()
+        if code == Exit.INTERRUPTED and sys.stderr.isatty():
+            # The terminal has echoed ^C, and is still on that line.
+            sys.stderr.write("\n")
         if message:
             complain(message)
         return code

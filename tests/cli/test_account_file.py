@@ -79,6 +79,7 @@ def test_any_bytes_give_clean_words_or_an_input_error(data):
         (b"-auth #hunter2\n-user me", "line 1: -authentication needs a value; quote"),
         (b"-user me\r\n\r\n-authhunter2", "line 3: unknown option"),
         ("-auth hunter2ö".encode("cp1252"), "line 1: this is not UTF-8"),
+        (b"-auth \x1b[1mhunter2", "line 1: there is a control character"),
         ("-auth hunter2".encode("utf-16")[:-1], "cut short"),
         (b"-f account.txt -f account.txt", "in a circle"),
         (b"#" * (MAX_BYTES + 1), "too large"),

@@ -195,7 +195,9 @@ def test_verify_runs_integrity_check_on_request(cli, box):
     [
         (3, "list ./stroe", "stroe is not a container"),
         (3, "download ./store nonesuch.db", "no database named 'nonesuch.db'; check the spelling"),
-        (3, "upload ./store nonesuch.db", "nonesuch.db does not exist"),
+        (3, "upload ./store nonesuch.db", "nonesuch.db does not exist; check the name"),
+        (3, "download -at 9 ./store app.db", "no version 9; its newest is 1; `history`"),
+        (3, "history ./stroe app.db", "make it with `create`"),
         (2, "upload ./store store/manifest.bcv", "not a SQLite database"),
         (2, "copy ./store app.db ../up", "cannot be"),
         (8, "download ./store app.db no/folder/app.db", "cannot write"),

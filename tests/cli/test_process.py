@@ -54,6 +54,13 @@ def test_a_pipe_gets_utf8_in_any_locale():
     assert output == (TESTDATA / "ids16/manifest.txt").read_bytes()
 
 
+def test_a_path_that_the_locale_cannot_spell_is_explained():
+    Path("account.txt").write_text("-container ./größe", encoding="utf-8")
+    env = {**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    with started("list", "-f", "account.txt", env=env) as process:
+        assert b"use a UTF-8 locale" in process.stderr.read() and process.wait() == 2
+
+
 def test_a_reader_that_has_gone_ends_the_command_quietly(box):
     reading, writing = os.pipe()
     os.close(reading)
