@@ -111,7 +111,7 @@ class Cleanup:
         # An orphan is ours to delete only once the stored list shows it.
         doomed = plan.doomed if dry_run else plan.doomed - plan.unlisted_orphans
         expired = self._expired_marks(head.manifest, doomed)
-        really_were = {mark.parent for mark in self._marks}
+        really_were = _history.proven_digests(self._marks, head.manifest)
         if not dry_run:
             # History first: it must never offer a version that has lost a block.
             side_keys = [*(mark.key for mark in expired), *self._abandoned_keys(head.manifest, expired)]

@@ -1,18 +1,19 @@
 """History: a side object for each uploaded version. Its key says when and what; its body is the block list.
 
 A record is written beside the manifest, not after it, so it may describe a write that lost. It counts only
-if the manifest holds that version or some record names it as its parent, which its writer saw in a manifest.
+if the manifest holds that version, or some record names it as its parent, which its writer saw in a manifest,
+or the manifest knows its witness: a block that only that upload sent.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Self
 
 from bcv import _codec, _keys
 from bcv._errors import DamagedError, ExpiredError, NotFoundError
-from bcv._manifest import Layout, find_layout, live_blocks
+from bcv._manifest import Layout, Manifest, find_layout, live_blocks, published_blocks
 from bcv._objects import Head
 from bcv._remote import Remote
 from bcv._times import now_ms
@@ -20,7 +21,9 @@ from bcv._times import now_ms
 NO_DIGEST = "0" * 16
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _KEY = re.compile(
-    re.escape(_keys.HISTORY) + r"([0-9a-f]{32})/(\d{1,10})-(\d{1,10})-(\d{1,14})-(\w{16})-(\w{16})-(\d{1,20})", re.ASCII
+    re.escape(_keys.HISTORY)
+    + r"([0-9a-f]{32})/(\d{1,10})-(\d{1,10})-(\d{1,14})-(\w{16})-(\w{16})-(\d{1,20})(?:-((?:[0-9a-f]{2}){12,32}))?",
+    re.ASCII,
 )
 
 
@@ -46,13 +49,15 @@ class Mark:
     digest: str
     parent: str
     changed_bytes: int
+    witness: bytes = b""
 
     @classmethod
-    def written(cls, layout: Layout, replaces: Layout | None) -> Self:
+    def written(cls, layout: Layout, replaces: Layout | None, witness: bytes | None) -> Self:
         before = set(replaces.block_ids()) if replaces else set()
         changed = sum(block_id not in before for block_id in layout.block_ids()) * layout.block_size
         parent = replaces.digest if replaces else NO_DIGEST
-        return cls(_keys.name_hash(layout.name), layout.id, layout.version, now_ms(), layout.digest, parent, changed)
+        name_hash = _keys.name_hash(layout.name)
+        return cls(name_hash, layout.id, layout.version, now_ms(), layout.digest, parent, changed, witness or b"")
 
     @classmethod
     def seen(cls, layout: Layout, head: Head) -> Self:
@@ -68,13 +73,15 @@ class Mark:
     def parse(cls, key: str) -> Self | None:
         if not (found := _KEY.fullmatch(key)):
             return None
-        mark = cls(found[1], int(found[2]), int(found[3]), int(found[4]), found[5], found[6], int(found[7]))
+        witness = bytes.fromhex(found[8] or "")
+        mark = cls(found[1], int(found[2]), int(found[3]), int(found[4]), found[5], found[6], int(found[7]), witness)
         return mark if mark.key == key else None
 
     @property
     def key(self) -> str:
         fields = (self.id, self.version, self.time_ms, self.digest, self.parent, self.changed_bytes)
-        return f"{_keys.HISTORY}{self.name_hash}/{'-'.join(map(str, fields))}"
+        tail = f"-{self.witness.hex()}" if self.witness else ""
+        return f"{_keys.HISTORY}{self.name_hash}/{'-'.join(map(str, fields))}{tail}"
 
     @property
     def time(self) -> datetime:
@@ -89,10 +96,17 @@ class Mark:
         return self.digest == self.parent
 
 
-def timeline(marks: Iterable[Mark], current: Mark | None) -> list[Mark]:
+def proven_digests(marks: Sequence[Mark], manifest: Manifest) -> set[str]:
+    # The attempts of one upload share a witness, and only the last can have won.
+    last_attempts = {mark.witness: mark.digest for mark in sorted(marks)}
+    witnessed = {last_attempts[witness] for witness in last_attempts.keys() & published_blocks(manifest)}
+    return witnessed | {mark.parent for mark in marks}
+
+
+def timeline(marks: Iterable[Mark], current: Mark | None, manifest: Manifest) -> list[Mark]:
     """The versions that really were, and the deletions, oldest first."""
     marks = [*marks, current] if current else list(marks)
-    vouched_for = {mark.parent for mark in marks}
+    vouched_for = proven_digests(marks, manifest)
     best: dict[tuple[int, int, str], Mark] = {}
     # The writer's own record knows the time; of mere sightings, the first is the closest.
     for mark in sorted(marks, key=lambda m: (m.is_sighting, m.time_ms if m.is_sighting else -m.time_ms)):
@@ -109,7 +123,8 @@ def choose(line: list[Mark], name: str, at: int | datetime, current: Layout | No
     if isinstance(at, int):
         if matches := [mark for mark in versions if mark.version == at]:
             return matches[-1]
-        if not 1 <= at <= (newest := max(mark.version for mark in versions)):
+        newest = max(mark.version for mark in versions)
+        if not 1 <= at <= newest:
             raise NotFoundError(f"{name!r} has no version {at}; its newest is {newest}")
         raise ExpiredError(f"version {at} of {name!r} has expired: cleanup pruned it, or another tool wrote it")
     when = at.isoformat(timespec="seconds")
@@ -154,7 +169,7 @@ def list_marks(remote: Remote, name: str) -> list[Mark]:
 
 def _read_timeline(remote: Remote, head: Head, name: str) -> list[Mark]:
     current = find_layout(head.manifest, name)
-    return timeline(list_marks(remote, name), Mark.seen(current, head) if current else None)
+    return timeline(list_marks(remote, name), Mark.seen(current, head) if current else None, head.manifest)
 
 
 def highest_version(remote: Remote, head: Head, name: str) -> int:

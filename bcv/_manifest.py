@@ -158,6 +158,11 @@ def live_blocks(manifest: Manifest) -> frozenset[bytes]:
     return manifest._live
 
 
+def published_blocks(manifest: Manifest) -> frozenset[bytes]:
+    """The blocks that some database uses or has used, as far as the manifest still knows. Never an orphan."""
+    return manifest._live | {block_id for block_id, time in manifest.delete_list() if time != ORPHAN}
+
+
 def with_database(
     manifest: Manifest,
     name: str,

@@ -17,7 +17,7 @@ from bcv._errors import AuthError, ConflictError, Error, ExistsError
 from bcv._hint_builder import HintBuilder
 from bcv._hints import Hints, hints_key
 from bcv._history import Mark
-from bcv._manifest import MD5_ID_SIZE, ORPHAN, Layout, Manifest, find_layout, live_blocks, with_database
+from bcv._manifest import MD5_ID_SIZE, Layout, Manifest, find_layout, live_blocks, published_blocks, with_database
 from bcv._objects import Head, md5
 from bcv._parallel import in_background, run_all, transfers_at_once
 from bcv._remote import Remote
@@ -54,16 +54,12 @@ class Attempt:
             return True
         if current and current.id == self.layout.id and current.version <= self.layout.version:
             return False
-        if self.witnessed_by(manifest):
+        if self.witness in published_blocks(manifest):
             return True
         # Any other failure leaves the outcome unknown, which must not be reported as a conflict.
         with suppress(AuthError):
             return any(mark.parent == self.layout.digest for mark in _history.list_marks(remote, self.layout.name))
         return False
-
-    def witnessed_by(self, manifest: Manifest) -> bool:
-        retired = (block_id for block_id, time in manifest.delete_list() if time != ORPHAN)
-        return self.witness in live_blocks(manifest) or self.witness in retired
 
 
 class Tally:
@@ -203,7 +199,7 @@ class Draft:
                 if self._before:
                     return False
                 if attempt.witness:
-                    return attempt.witnessed_by(head.manifest)
+                    return attempt.witness in published_blocks(head.manifest)
             return attempt.landed(self._remote, head.manifest)
 
         try:
@@ -276,7 +272,7 @@ class Draft:
             self._write_hints(self._stored_hints or Expect.NOTHING)
 
         self._wait_for_side_work()
-        self._records.append(mark := Mark.written(layout, replaced))
+        self._records.append(mark := Mark.written(layout, replaced, self._attempts[-1].witness))
         self._side_work = [in_background(hint), in_background(lambda: record(mark, layout))]
         if replaced and unrecorded:
             self._side_work.append(in_background(lambda: record(Mark.seen(replaced, head), replaced)))
