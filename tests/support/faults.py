@@ -1,7 +1,13 @@
 """The `file` module with a hook before and after every call, for faults and for counting."""
 
 import itertools
+import os
+import time
 from collections import namedtuple
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import bcv
 from bcv.modules.file import FileStore
@@ -61,6 +67,22 @@ def drop_connection(*_):
 
 def refuse(*_):
     raise bcv.StoreError("the store refused", status=400)
+
+
+def skip_backoff(monkeypatch):
+    for module in ("bcv._retry", "bcv._commit"):
+        monkeypatch.setattr(f"{module}.backoff", lambda *_, **__: 0)
+
+
+@contextmanager
+def in_the_past(box, seconds):
+    """What the block does to a folder container, and all that it held before, is dated `seconds` ago."""
+    with mock.patch("bcv._times.time", SimpleNamespace(time_ns=lambda: time.time_ns() - seconds * 10**9)):
+        yield
+    then = time.time() - seconds
+    for path in Path(str(box)).rglob("*"):
+        if path.stat().st_mtime > then:
+            os.utime(path, (then, then))
 
 
 class TappedStore(FileStore):
