@@ -5,7 +5,7 @@ ThreadPoolExecutor joins its threads at exit, which would wait out a stalled tra
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -51,6 +51,9 @@ def run_all(function: Callable[[T], R], items: Sequence[T], workers: int) -> lis
     try:
         futures = [in_background(work) for _ in range(min(workers, len(items)))]
         # Wait for all, so that after a failure nothing still runs behind the caller's back.
+        # In short steps, because an endless wait misses a Ctrl-C that arrives just as it begins.
+        while wait(futures, timeout=0.2).not_done:
+            pass
         for failure in [future.exception() for future in futures]:
             if failure:
                 raise failure
