@@ -8,7 +8,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -70,21 +70,19 @@ def sql(
     if create:
         # `connect` would make the container too, and a typo must not.
         box.manifest()
-    with (
-        _cache_in(cache_dir) as cache,
-        closing(
-            bcv.connect(
-                box,
-                name=name,
-                cache_dir=cache.directory,
-                cache_size=cache_size,
-                readonly=readonly,
-                create=create,
-                at=at,
-                upload="manual",
-            )
-        ) as db,
-    ):
+    with _cache_in(cache_dir) as cache, ExitStack() as stack:
+        db = bcv.connect(
+            box,
+            name=name,
+            cache_dir=cache.directory,
+            cache_size=cache_size,
+            readonly=readonly,
+            create=create,
+            at=at,
+            upload="manual",
+        )
+        # Forced, or APSW would object to the statements that an interrupted script has not run.
+        stack.callback(db.close, True)
         writable = not db.readonly("main")
         # Python handles Ctrl-C only when SQLite calls into it.
         db.set_progress_handler(lambda: False, _STEPS_BETWEEN_SIGNAL_CHECKS)
@@ -99,7 +97,9 @@ def sql(
         try:
             _run_script(db, script, out)
         except BaseException as error:
-            if writable and (db.total_changes() or isinstance(error, apsw.SQLError | apsw.ConstraintError | Failure)):
+            if not writable and isinstance(error, apsw.ReadOnlyError):
+                error.add_note("to write, leave out -readonly, -at and a daemon's -cachedir")
+            elif writable and (db.total_changes() or isinstance(error, apsw.SQLError | apsw.ConstraintError | Failure)):
                 error.add_note(
                     f"unsent changes stay in {cache_dir}, and the next run there uploads them"
                     if cache_dir
@@ -172,7 +172,7 @@ def _upload(db: bcv.Connection, name: str, cache: _Cache) -> None:
 
 def _save(db: bcv.Connection, name: str) -> Path | None:
     path = Path(f"{name}.unsent-{datetime.now():%Y%m%d-%H%M%S}-{os.getpid()}").absolute()
-    with suppress(bcv.Error, OSError):
+    with suppress(bcv.Error, apsw.Error, OSError):
         db.save(path)
         return path
     return None

@@ -102,7 +102,7 @@ def test_an_old_version_and_readonly_refuse_writes(cli, box):
     assert cli("sql", "-at", "1", box, "app.db", COUNT) == "400\n"
     assert cli("sql", "-readonly", box, "app.db", COUNT) == "100\n"
     for option in ("-at=1", "-readonly"):
-        cli.fails(5, "sql", option, box, "app.db", "DELETE FROM t")
+        assert "leave out -readonly" in cli.fails(5, "sql", option, box, "app.db", "DELETE FROM t")
     assert version(box) == 2
 
 
@@ -145,7 +145,7 @@ def test_damage_met_by_a_query_is_one_line_that_names_the_block(box):
 
 
 def test_rows_stream_and_a_reader_may_leave_early(box, temporary):
-    with started("sql", box, "app.db", ENDLESS.format("i"), "-json") as process:
+    with started("sql", box, "app.db", ENDLESS.format("i") + "; SELECT 1", "-json") as process:
         assert json.loads(process.stdout.readline().strip(b"[,\n")) == {"i": 1}
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"", 141)
