@@ -4,13 +4,22 @@ BIN = $(VENV)/bin
 AZURITE = 3.35.0
 SOURCES = $(wildcard modules vfs cli blobs spaces)
 
-.PHONY: run test lint types docs clean
+.PHONY: run test soak fuzz bench lint types docs clean
 
 run: $(VENV)/core
 	$(BIN)/python examples/tour.py $(if $(DB),"$$DB")
 
 test: $(VENV)/dev $(if $(shell command -v npm),build/azurite/$(AZURITE))
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+soak: $(VENV)/dev
+	SOAK=1 $(BIN)/python -m pytest -m 'soak or not soak' --timeout 0 tests/durability tests/model $(ARGS)
+
+fuzz: $(VENV)/fuzz
+	$(BIN)/python fuzz/run.py $(ARGS)
+
+bench: $(VENV)/bench
+	$(BIN)/python -m bench $(ARGS)
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
@@ -36,8 +45,8 @@ $(VENV)/core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+$(VENV)/dev $(VENV)/fuzz $(VENV)/bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$(@F)]'
 	touch $@ $(VENV)/core
 
 # Without npm this is left out, and the Azure tests say that they were skipped.

@@ -20,3 +20,10 @@ os.environ.update(
 
 pytest.register_assert_rewrite("bcv.testing", "tests.support")
 pytest_plugins = ["tests.support.emulators", "tests.support.postgres", "tests.support.proxy", "tests.support.no_skips"]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _user_cache_in_a_temporary_folder(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("user-cache")))
+        yield
