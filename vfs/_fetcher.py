@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 
-from bcv._errors import DiskError, Error
+from bcv._errors import AuthError, DiskError, Error
 from bcv._hints import Hints
 from bcv._objects import read_block, read_hints
 from bcv._parallel import in_background
@@ -94,7 +94,12 @@ class Fetcher:
                     return bytes(self.shelf.unseal(stored)[:])
             hints = self.hints(order, block_id) if order.hints else _ready(Hints())
             remote = self._remote().labelled(note, order.client)
-            block = read_block(remote, order.database, block_id, order.block_size, hints.result, span)
+            try:
+                block = read_block(remote, order.database, block_id, order.block_size, hints.result, span)
+            except AuthError:
+                # Refused credentials look like missing hints, and the next ones must not read unchecked.
+                self._forget_hints(order.database)
+                raise
             self._store(range_name(whole, span, checked=block.checked) if span else whole, block.data, block.crc)
             return block.data
 
@@ -116,12 +121,15 @@ class Fetcher:
             hints = read_hints(self._remote().labelled("", order.client), order.database)
         except Error as error:
             _logger.info("reading %r without its hints: %s", order.database, error)
-            # Forgotten, so that the next fetch asks again.
-            with self._lock:
-                self._hints.pop(order.database, None)
+            self._forget_hints(order.database)
             return Hints()
-        self._store_hints(order.database, order.digest, hints)
+        if hints.sections:
+            self._store_hints(order.database, order.digest, hints)
         return hints
+
+    def _forget_hints(self, database: str) -> None:
+        with self._lock:
+            self._hints.pop(database, None)
 
     def _store_hints(self, database: str, digest: str, hints: Hints) -> None:
         with suppress(DiskError):

@@ -51,6 +51,7 @@ class Mappings:
         self._trusted = trusted
         self._views: OrderedDict[str, View] = OrderedDict()
         self._shortcuts: dict[str, list[tuple[Shortcuts, int]]] = {}
+        self._shortcuts_made = 0
         self._in_use: set[str] = set()
         self.lock = threading.Lock()
 
@@ -88,6 +89,10 @@ class Mappings:
     def add_shortcut(self, name: str, shortcuts: Shortcuts, index: int) -> None:
         with self.lock:
             if name in self._views and shortcuts[index] is None:
+                self._shortcuts_made += 1
+                # Each poll leaves the old version's shortcuts here, and a cache that never fills never ages.
+                if self._shortcuts_made > 2 * _MOST_MAPPINGS:
+                    self._cut_all_shortcuts()
                 self._shortcuts.setdefault(name, []).append((shortcuts, index))
                 shortcuts[index] = self._views[name]
 
@@ -104,8 +109,7 @@ class Mappings:
     def age(self) -> None:
         with self.lock:
             self._in_use.clear()
-            for name in list(self._shortcuts):
-                self._cut_shortcuts(name)
+            self._cut_all_shortcuts()
 
     def clear(self) -> None:
         self.age()
@@ -116,6 +120,11 @@ class Mappings:
         self._views.pop(name, None)
         self._in_use.discard(name)
         self._cut_shortcuts(name)
+
+    def _cut_all_shortcuts(self) -> None:
+        self._shortcuts_made = 0
+        for name in list(self._shortcuts):
+            self._cut_shortcuts(name)
 
     def _cut_shortcuts(self, name: str) -> None:
         for shortcuts, index in self._shortcuts.pop(name, ()):

@@ -74,6 +74,9 @@ class Reader:
 
     def fetch_soon(self, indices: list[int], client: str) -> None:
         if indices:
+            # Those that have already come must not be evicted in favour of blocks that the scan has left behind.
+            for index in indices:
+                self._mappings.note_use(self._name(index))
             self._supplier.fetch_later(self._order(client), [self.layout.block_id(index) for index in indices])
 
     def blocks_that_fit(self) -> int:
