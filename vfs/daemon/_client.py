@@ -3,8 +3,10 @@
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 from bcv._container import Container
 from bcv._errors import AuthError, Error
@@ -23,6 +25,7 @@ from bcv.vfs.daemon._shared_mount import SharedMount, ask_with_proof
 _REPORT_EVERY_SECONDS = 1.0
 _REPORTS_APART_SECONDS = 0.02
 _NAMES_PER_REPORT = 8192
+_MOST_POSTPONED = 64
 
 
 class DaemonBackend:
@@ -48,22 +51,28 @@ class DaemonBackend:
 
     def _start(self) -> None:
         self.link = Link(self._directory, self._greet)
-        self._lock, self._reporting = threading.RLock(), threading.Lock()
+        self._lock, self._reporting, self._greeting = threading.RLock(), threading.Lock(), threading.Lock()
+        self._postponed: deque[dict[str, Any]] = deque(maxlen=_MOST_POSTPONED)
+        self._refused: dict[str, int] = {}
         self._used: set[str] = set()
         self._reported = self._reads()
         self._reported_activity: object = None
+        self._report_is_due = False
         # Its `put` is safe from the garbage collector, which may be what closes a connection.
         self._wake: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._reporter: threading.Thread | None = None
 
     def _greet(self, greeting: Message) -> None:
         self.capacity, self.requests = greeting.get("capacity", int), greeting.get("requests", int)
-        if (instance := greeting.get("instance", str)) != self._instance:
-            self.signal, self._instance = _signal.watch(self._directory.signal), instance
-            self._reported_activity = None
-        if self._reporter is None:
-            self._reporter = threading.Thread(target=self._report_regularly, name="bcv-report", daemon=True)
-            self._reporter.start()
+        with self._greeting:
+            if (instance := greeting.get("instance", str)) != self._instance:
+                self.signal, self._instance = _signal.watch(self._directory.signal), instance
+            # The daemon forgets a client whose connections have all closed, if only for a moment.
+            self._report_is_due = True
+            if self._reporter is None:
+                reporter = threading.Thread(target=self._report_regularly, name="bcv-report", daemon=True)
+                reporter.start()
+                self._reporter = reporter
 
     def attach(self, box: Container, alias: str, *, secure: bool, if_not_attached: bool) -> None:
         remote = remote_of(box, self._settings.auth, self._log)
@@ -77,8 +86,11 @@ class DaemonBackend:
                 with_proof = True
         if with_proof:
             ask_with_proof(self.link, remote, "attach", **fields)
-        if mount := self.find(alias):
-            mount.connect = lambda: remote
+        with self._lock:
+            # Another client may have attached it just now, with its signal yet to come.
+            self._attachments_seen = -1
+            if (mount := self.find(alias)) and mount.attachment.location.identity == remote.location.identity:
+                mount.use_credentials(remote)
 
     def detach(self, alias: str) -> None:
         if (mount := self.find(alias)) is None:
@@ -98,7 +110,7 @@ class DaemonBackend:
 
     def survive_fork(self, error: Callable[[], Error]) -> bool:
         # The parent's sockets stay the parent's, and its reporting thread may have held any of these locks.
-        self.link.drop_connections()
+        self.link.leave_to_parent()
         self.mappings.lock = threading.Lock()
         self._attachments_seen = -1
         for mount in self._mounts.values():
@@ -121,20 +133,30 @@ class DaemonBackend:
         if (ageing := _signal.ageing_part(self.signal[0])) != self._ageing_seen:
             self._ageing_seen = ageing
             self.mappings.age()
+            self._report_is_due = True
             self.report_soon()
 
     def report_soon(self) -> None:
         self._wake.put(None)
+
+    def fetch_later(self, fields: dict[str, Any]) -> None:
+        """Never waits: the query that reads ahead may itself be warm."""
+        if not self.link.tell_at_once("fetch_later", **fields):
+            self._postponed.append(fields)
+            self.report_soon()
 
     def report(self, *, only_news: bool = False) -> None:
         """Tell the daemon what is open, which files were used, and how reads have fared."""
         with self._reporting:
             activity = {alias: found for alias, mount in self._mounts.items() if (found := mount.users.activity())}
             reads, used = self._reads(), [self._used.pop() for _ in range(min(len(self._used), _NAMES_PER_REPORT))]
-            if only_news and not used and (activity, reads) == (self._reported_activity, self._reported):
+            has_news = self._report_is_due or used or (activity, reads) != (self._reported_activity, self._reported)
+            if only_news and not has_news:
                 return
+            self._report_is_due = False
             hits, misses = (max(0, now - before) for now, before in zip(reads, self._reported, strict=True))
-            self.link.ask("report", activity=activity, used=used, hits=hits, misses=misses)
+            reply = self.link.ask("report", activity=activity, used=used, hits=hits, misses=misses)
+            self._refused = reply.get("refused", dict)
             self._reported_activity, self._reported = activity, reads
 
     def _reads(self) -> tuple[int, int]:
@@ -157,8 +179,13 @@ class DaemonBackend:
             is_last = self._closed
             self.age()
             with suppress(Error):
+                while self._postponed and not is_last:
+                    self.link.ask("fetch_later", wait=False, **self._postponed.popleft())
                 # After a restart even with no news, so that the daemon learns who its clients are.
                 self.report(only_news=self.link.is_connected())
+            for alias, refusal in self._refused.items():
+                if not self._closed and (mount := self._mounts.get(alias)):
+                    mount.answer_refusal(refusal)
             if swept != self._ageing_seen:
                 swept = self._ageing_seen
                 self.mappings.drop_evicted()

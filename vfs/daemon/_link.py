@@ -1,18 +1,20 @@
 """A client's connections to the daemon. They are made again, unasked, when the daemon has restarted."""
 
+import ipaddress
 import json
 import os
 import secrets
-import selectors
+import select
 import socket
+import weakref
 from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Any
 
-from bcv._errors import DaemonError
+from bcv._errors import DaemonError, InputError
 from bcv.vfs._directory import Directory
 from bcv.vfs.daemon import _protocol
-from bcv.vfs.daemon._protocol import HANDSHAKE_LIMIT, HANDSHAKE_SECONDS, REPLY_LIMIT, Message
+from bcv.vfs.daemon._protocol import HANDSHAKE_LIMIT, HANDSHAKE_SECONDS, REPLY_LIMIT, REQUEST_LIMIT, Message
 
 _IDLE_KEPT = 4
 
@@ -24,11 +26,12 @@ class Link:
         self._directory = directory
         self._on_greeting = on_greeting
         self._idle: list[socket.socket] = []
+        self._all: set[weakref.ref[socket.socket]] = set()
         self._closed = False
 
     def ask(self, op: str, *, wait: bool = True, **fields: Any) -> Message:
         """With `wait` false the daemon sends no reply."""
-        frame = Message({"op": op, "quiet": not wait, **fields}).encode()
+        frame = _frame(op, not wait, fields)
         while True:
             peer, is_fresh = self._borrow()
             try:
@@ -45,26 +48,52 @@ class Link:
                 self._give_back(peer)
                 return _protocol.raise_if_failure(reply)
 
+    def tell_at_once(self, op: str, **fields: Any) -> bool:
+        """Send a message that has no reply, unless that would mean waiting for the daemon."""
+        frame = _frame(op, True, fields)
+        if (peer := self._ready_connection()) is None:
+            return False
+        try:
+            peer.sendall(frame)
+        except BaseException as error:
+            peer.close()
+            if not isinstance(error, OSError):
+                raise
+            return False
+        self._give_back(peer)
+        return True
+
     def is_connected(self) -> bool:
         """Whether an idle connection is still open at the other end. Sends nothing."""
+        if peer := self._ready_connection():
+            self._give_back(peer)
+        return peer is not None
+
+    def _ready_connection(self) -> socket.socket | None:
         try:
             peer = self._idle.pop()
         except IndexError:
-            return False
-        with selectors.DefaultSelector() as selector:
-            selector.register(peer, selectors.EVENT_READ)
-            hung_up = bool(selector.select(0))
-        if hung_up:
-            peer.close()
-        else:
-            self._give_back(peer)
-        return not hung_up
+            return None
+        poller = select.poll()
+        poller.register(peer, select.POLLIN | select.POLLOUT)
+        # With no request under way, only a hang-up makes it readable.
+        if [events for _, events in poller.poll(0)] == [select.POLLOUT]:
+            return peer
+        peer.close()
+        return None
+
+    def leave_to_parent(self) -> None:
+        """In a forked child. A copy of even a busy socket would keep a dead parent among the daemon's clients."""
+        self._idle.clear()
+        for reference in list(self._all):
+            if peer := reference():
+                peer.close()
 
     def close(self) -> None:
         self._closed = True
-        self.drop_connections()
+        self._drop_idle()
 
-    def drop_connections(self) -> None:
+    def _drop_idle(self) -> None:
         with suppress(IndexError):
             while True:
                 self._idle.pop().close()
@@ -80,19 +109,31 @@ class Link:
             return peer.close()
         self._idle.append(peer)
         if self._closed:
-            self.drop_connections()
+            self._drop_idle()
 
     def _check_alive(self) -> None:
         """A slow store is worth waiting for; a frozen daemon is not."""
         self._connect().close()
 
     def _connect(self) -> socket.socket:
-        host, port, token = self._read_address()
+        address = self._read_address()
         try:
-            peer = socket.create_connection((host, port), HANDSHAKE_SECONDS)
+            return self._connect_to(*address)
+        except DaemonError:
+            # A daemon that has just started may have answered on the old one's port, with its own token.
+            if (newer := self._read_address()) == address:
+                raise
+        return self._connect_to(*newer)
+
+    def _connect_to(self, host: str, port: int, token: bytes) -> socket.socket:
+        try:
+            peer = socket.socket()
         except OSError as error:
-            raise self._down(error) from None
+            raise DaemonError(f"cannot open a socket to the daemon: {error}") from None
         try:
+            self._all.add(weakref.ref(peer, self._all.discard))
+            peer.settimeout(HANDSHAKE_SECONDS)
+            peer.connect((host, port))
             peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             greeting = self._shake_hands(peer, token)
             peer.settimeout(HANDSHAKE_SECONDS)
@@ -125,16 +166,14 @@ class Link:
                 address = Message(dict(json.loads(file.read(HANDSHAKE_LIMIT))))
             if not 0 < (port := address.get("port", int)) < 65536:
                 raise ValueError(port)
-            return (
-                socket.inet_ntoa(socket.inet_aton(address.get("host", str))),
-                port,
-                address.get("token", str).encode(),
-            )
+            return str(ipaddress.IPv4Address(address.get("host", str))), port, address.get("token", str).encode()
         except PermissionError:
             raise DaemonError(f"only those who may read {path} can use the daemon") from None
         except FileNotFoundError:
             raise DaemonError(f"no daemon is running in {self._directory.path}") from None
-        except (OSError, ValueError, TypeError, RecursionError):
+        except OSError as error:
+            raise DaemonError(f"cannot read {path}: {error.strerror}") from None
+        except (ValueError, TypeError, RecursionError):
             raise DaemonError(f"{path} is damaged; restart the daemon") from None
 
     def _down(self, cause: object) -> DaemonError:
@@ -142,6 +181,14 @@ class Link:
             f"the daemon of {self._directory.path} is not running or not answering ({cause}); start it, or delete "
             f"{self._directory.daemon.name} there to use the directory without one"
         )
+
+
+def _frame(op: str, quiet: bool, fields: dict[str, Any]) -> bytes:
+    frame = Message({"op": op, "quiet": quiet, **fields}).encode()
+    # The daemon would hang up in mid-message, which would look like its death.
+    if len(frame) > REQUEST_LIMIT:
+        raise InputError(f"a message of {len(frame)} bytes is past the daemon's limit of {REQUEST_LIMIT}")
+    return frame
 
 
 def read_status(directory: str | os.PathLike[str]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from bcv._errors import AuthError, BusyError, DaemonError, Error, InputError, disk_errors
+from bcv._parallel import in_background
 from bcv.vfs._credentials import DEFAULT_TIMEOUT
 from bcv.vfs._directory import Directory, write_whole
 from bcv.vfs._local import LocalBackend, Settings
@@ -27,6 +28,7 @@ _logger = logging.getLogger("bcv")
 _messages = logging.getLogger("bcv.daemon.messages")
 _FIRST_PORT = 22002
 _MOST_STRANGERS = 256
+_LONGEST_CLOSE_SECONDS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +68,7 @@ class Daemon:
         )
         with ExitStack() as stack:
             backend = LocalBackend(directory, settings)
-            stack.callback(backend.close)
+            stack.callback(_close_without_lingering, backend)
             self._listener = stack.enter_context(_listen(options.address, options.port))
             self.port: int = self._listener.getsockname()[1]
             self._wake, self._woken = (stack.enter_context(end) for end in socket.socketpair())
@@ -76,6 +78,8 @@ class Daemon:
             self._service = Service(backend, settings, signal, self.port)
             stack.callback(self._service.close)
             self._publish_address()
+            # Last, because it makes every client ask, and until now they would have found nobody.
+            signal.manifests_changed()
             self._resources = stack.pop_all()
         _logger.info("listening on %s:%d", options.address, self.port)
         return self
@@ -83,8 +87,9 @@ class Daemon:
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
         self._listener.close()
-        for peer in list(self._peers):
-            _hang_up(peer)
+        with self._lock:
+            for peer in self._peers:
+                _hang_up(peer)
         self._resources.close()
         _logger.info("stopped")
 
@@ -131,7 +136,17 @@ class Daemon:
                 # The oldest goes, so that silent peers cannot keep a real client out.
                 del self._strangers[oldest := next(iter(self._strangers))]
                 _hang_up(oldest)
-        threading.Thread(target=self._converse, args=(peer,), name="bcv-client", daemon=True).start()
+        try:
+            threading.Thread(target=self._converse, args=(peer,), name="bcv-client", daemon=True).start()
+        except RuntimeError as error:
+            _logger.warning("cannot serve a connection: %s", error)
+            self._forget(peer)
+
+    def _forget(self, peer: socket.socket) -> None:
+        with self._lock:
+            self._peers.discard(peer)
+            self._strangers.pop(peer, None)
+            peer.close()
 
     def _converse(self, peer: socket.socket) -> None:
         client = None
@@ -151,10 +166,7 @@ class Daemon:
         except OSError:
             pass
         finally:
-            with self._lock:
-                self._peers.discard(peer)
-                self._strangers.pop(peer, None)
-                peer.close()
+            self._forget(peer)
             if client and self._service.leave(client) and self._options.auto_exit:
                 self.stop()
 
@@ -184,8 +196,14 @@ class Daemon:
             peer.sendall(reply.encode())
 
     def _poll_regularly(self) -> None:
-        while not self._stopping.wait(self._options.poll_interval):
+        while not self._stopping.wait(min(self._options.poll_interval or 0, threading.TIMEOUT_MAX)):
             self._service.poll_all()
+
+
+def _close_without_lingering(backend: LocalBackend) -> None:
+    """Closing waits for a poll, which may be waiting for a stalled store. A daemon has nothing unsent to lose."""
+    with suppress(TimeoutError):
+        in_background(backend.close).result(_LONGEST_CLOSE_SECONDS)
 
 
 def _listen(address: str, port: int | None) -> socket.socket:

@@ -6,23 +6,26 @@ import os
 import re
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from bcv import _codec
-from bcv._errors import BusyError, Error, InputError
+from bcv._errors import AuthError, BusyError, Error, InputError
 from bcv.vfs import _rows
 from bcv.vfs._local import LocalBackend, Settings, not_attached
 from bcv.vfs._mount import LocalMount
 from bcv.vfs._shelf import SECURE_PREFIX
 from bcv.vfs._supplier import Order
-from bcv.vfs.daemon._access import Access, Grants
+from bcv.vfs.daemon._access import Access, Grants, locked
 from bcv.vfs.daemon._protocol import Message, describe
 from bcv.vfs.daemon._signal import Signal
 
 _logger = logging.getLogger("bcv")
 _CACHE_FILE = re.compile(r"(s-)?[0-9a-f]{32}(\.[\w-]{1,40})?", re.ASCII)
 _OK = Message({})
+# Clients report a closed connection in the background, so a detach can arrive before the news.
+_REPORTS_ARRIVE_SECONDS = 2
 
 
 @dataclass
@@ -52,7 +55,12 @@ class Service:
         self._clients: dict[str, Client] = {}
         self._numbers = itertools.count(1)
         self._hits = self._misses = 0
-        self._lock = threading.Lock()
+        self._polling: set[LocalMount] = set()
+        self._refused: dict[str, int] = {}
+        """Aliases whose last unasked poll lacked credentials, each with a number that is new at each failure."""
+        self._refusals = itertools.count(secrets.randbits(32))
+        self._log_hidden_through = 0
+        self._lock = threading.Condition()
         backend.cache.on_ageing = signal.cache_aged
         self._remove_secure_files()
         self._handlers: dict[str, Callable[[Client, Message], Message]] = {
@@ -91,6 +99,7 @@ class Service:
             if client.connections or not client.id:
                 return False
             del self._clients[client.id]
+            self._lock.notify_all()
             _logger.info("client %d left", client.number)
             return not self._clients
 
@@ -100,11 +109,30 @@ class Service:
         raise InputError("the daemon does not know this operation")
 
     def poll_all(self) -> None:
+        """Side by side, so that one stalled store does not hold up the others."""
         for mount in list(self._backend.mounts.values()):
-            try:
-                self._refresh(mount, "pollinterval")
-            except Error as error:
-                _logger.warning("could not poll %r: %s", mount.alias, error)
+            if mount not in self._polling:
+                self._polling.add(mount)
+                try:
+                    threading.Thread(target=self._poll_unasked, args=(mount,), name="bcv-poll", daemon=True).start()
+                except RuntimeError:
+                    self._poll_unasked(mount)
+
+    def _poll_unasked(self, mount: LocalMount) -> None:
+        try:
+            self._refresh(mount, "pollinterval")
+        except Exception as error:
+            _logger.warning("could not poll %r: %s", mount.alias, error if isinstance(error, Error) else type(error))
+            if isinstance(error, AuthError):
+                # Warm clients ask for nothing, so they would never learn that their credentials are wanted.
+                is_news = mount.alias not in self._refused
+                self._refused[mount.alias] = next(self._refusals)
+                if is_news:
+                    self._signal.cache_aged()
+        else:
+            self._refused.pop(mount.alias, None)
+        finally:
+            self._polling.discard(mount)
 
     def close(self) -> None:
         self._backend.cache.close()
@@ -116,7 +144,8 @@ class Service:
 
     def _named_mount(self, request: Message) -> LocalMount:
         mount = self._backend.require(request.get("alias", str))
-        if request.get("identity", str) != mount.attachment.location.identity:
+        meant = request.get("identity", str), request.get("secure", bool)
+        if meant != (mount.attachment.location.identity, mount.attachment.secure):
             raise not_attached(mount.alias)
         return mount
 
@@ -124,6 +153,27 @@ class Service:
         mount = self._named_mount(request)
         self._access.require(client.grants, mount)
         return mount
+
+    def _readable_mount(self, client: Client, request: Message) -> LocalMount:
+        mount = self._named_mount(request)
+        if not self._access.may_read(client.grants, mount):
+            raise locked(mount.alias)
+        return mount
+
+    @contextmanager
+    def _signalling_change(self, alias: str) -> Iterator[None]:
+        """Only a real change, or each worker that starts would cost every other one a message."""
+
+        def state() -> tuple[LocalMount | None, str | None]:
+            mount = self._backend.find(alias)
+            return mount, mount.known_head.token if mount and mount.known_head else None
+
+        before = state()
+        try:
+            yield
+        finally:
+            if state() != before:
+                self._signal.manifests_changed()
 
     def _refresh(self, mount: LocalMount, client_name: str) -> None:
         with mount.turn:
@@ -133,8 +183,8 @@ class Service:
                 _logger.info("%r has a new manifest", mount.alias)
 
     def _attach(self, client: Client, request: Message) -> Message:
-        self._access.attach(client.id or "", client.grants, request)
-        self._signal.manifests_changed()
+        with self._signalling_change(request.get("alias", str)):
+            self._access.attach(client.id or "", client.grants, request)
         return _OK
 
     def _attachments(self, client: Client, request: Message) -> Message:
@@ -146,17 +196,28 @@ class Service:
 
     def _unlock(self, client: Client, request: Message) -> Message:
         mount = self._named_mount(request)
-        before = mount.known_head
-        self._access.unlock(client.id or "", client.grants, mount, request)
-        if mount.known_head is not before:
-            self._signal.manifests_changed()
+        with self._signalling_change(mount.alias):
+            self._access.unlock(client.id or "", client.grants, mount, request)
         return _OK
 
     def _detach(self, client: Client, request: Message) -> Message:
-        alias = self._mount(client, request).alias
-        if users := sum(bool(other.activity.get(alias)) for other in list(self._clients.values())):
-            raise BusyError(f"cannot detach {alias!r}: it is in use by {users} of the daemon's clients")
-        self._backend.detach(alias)
+        mount = self._mount(client, request)
+        alias = mount.alias
+
+        def users() -> int:
+            return sum(bool(other.activity.get(alias)) for other in self._clients.values())
+
+        with self._lock:
+            if not self._lock.wait_for(lambda: not users(), _REPORTS_ARRIVE_SECONDS):
+                raise BusyError(f"cannot detach {alias!r}: it is in use by {users()} of the daemon's clients")
+        with mount.turn:
+            # The right to detach was checked for this container, and not for a successor under its alias.
+            if self._backend.find(alias) is not mount:
+                raise not_attached(alias)
+            if mount.attachment.secure:
+                self._log_hidden_through = max((entry.id for entry in self._backend.log.entries()), default=0)
+            self._backend.detach(alias)
+        self._refused.pop(alias, None)
         self._signal.manifests_changed()
         return _OK
 
@@ -176,15 +237,17 @@ class Service:
         span, wanted = _span(request, "span", order), _span(request, "wanted", order)
         if wanted is None or (span and not span.start <= wanted.start < wanted.stop <= span.stop):
             raise InputError("the bytes wanted are outside the range to fetch")
-        return Message({}, self._mount(client, request).fetcher.fetch(order, _block_ids(request)[0], span, wanted))
+        fetcher = self._readable_mount(client, request).fetcher
+        return Message({}, fetcher.fetch(order, _block_ids(request)[0], span, wanted))
 
     def _fetch_later(self, client: Client, request: Message) -> Message:
         order = _order(request)
-        self._mount(client, request).fetcher.fetch_later(order, _block_ids(request), _span(request, "span", order))
+        fetcher = self._readable_mount(client, request).fetcher
+        fetcher.fetch_later(order, _block_ids(request), _span(request, "span", order))
         return _OK
 
     def _prefetch(self, client: Client, request: Message) -> Message:
-        self._mount(client, request).fetcher.prefetch(_order(request), _block_ids(request)[0])
+        self._readable_mount(client, request).fetcher.prefetch(_order(request), _block_ids(request)[0])
         return _OK
 
     def _report(self, client: Client, request: Message) -> Message:
@@ -195,15 +258,20 @@ class Service:
                 }
                 for alias, names in request.get("activity", dict).items()
             }
+            if not all(0 <= n < 1 << 31 for names in activity.values() for counts in names.values() for n in counts):
+                raise ValueError
         except (AttributeError, TypeError, ValueError, OverflowError):
             raise InputError("the message's 'activity' is malformed") from None
-        client.activity = activity
+        hits, misses, used = request.get("hits", int), request.get("misses", int), request.get("used", list)
+        if not (0 <= hits < 1 << 63 and 0 <= misses < 1 << 63):
+            raise InputError("the message's counts are impossible")
         with self._lock:
-            self._hits += request.get("hits", int)
-            self._misses += request.get("misses", int)
-        used = request.get("used", list)
+            client.activity = activity
+            self._hits += hits
+            self._misses += misses
+            self._lock.notify_all()
         self._backend.cache.touch(name for name in used if isinstance(name, str) and _CACHE_FILE.fullmatch(name))
-        return _OK
+        return Message({"refused": self._refused.copy()})
 
     def _activity(self, mount: LocalMount) -> _rows.Activity:
         totals: dict[str, list[int]] = {}
@@ -215,12 +283,14 @@ class Service:
     def _table(self, client: Client, request: Message) -> Message:
         table, backend = request.get("table", str), self._backend
         mounts = list(backend.mounts.values())
-        visible = [mount for mount in mounts if self._access.allows(client.grants, mount)]
+        visible = [mount for mount in mounts if self._access.may_read(client.grants, mount)]
         shown = mounts if table == "bcv_container" else visible
         rows = _rows.rows(table, shown, backend.cache, backend.log, self._activity, (self._hits, self._misses))
-        if table == "bcv_http_log" and len(visible) < len(mounts):
-            # The names of a secure container's databases and blocks are part of its secret.
-            rows = [(*row[:5], None, None, row[7]) for row in rows]
+        if table == "bcv_http_log":
+            # The names of a secure container's databases and blocks are part of its secret, after a detach too.
+            sees_all = all(self._access.may_read(client.grants, mount) for mount in list(backend.mounts.values()))
+            hidden_through = self._log_hidden_through
+            rows = [row if sees_all and row[0] > hidden_through else (*row[:5], None, None, row[7]) for row in rows]
         return Message({"rows": rows})
 
     def _status(self, client: Client, request: Message) -> Message:

@@ -30,6 +30,9 @@ from bcv.vfs.daemon._protocol import LockedError, Message, sign
 from bcv.vfs.daemon._signal import manifests_part
 
 _PROOF_ATTEMPTS = 8
+# More than one, because a retry can join a fetch that set out with the old credentials.
+_CREDENTIAL_ATTEMPTS = 3
+_LONGEST_CLIENT_NAME = 256
 
 
 class Host(Protocol):
@@ -43,6 +46,8 @@ class Host(Protocol):
     requests: int
 
     def age(self) -> None: ...
+
+    def fetch_later(self, fields: dict[str, Any]) -> None: ...
 
     def report(self) -> None: ...
 
@@ -77,7 +82,13 @@ class SharedMount:
         self.shelf = shelf_of(attachment)
         self.lock = threading.RLock()
         self._host = host
-        self._address: dict[str, Any] = {"alias": attachment.alias, "identity": attachment.location.identity}
+        self._address: dict[str, Any] = {
+            "alias": attachment.alias,
+            "identity": attachment.location.identity,
+            "secure": attachment.secure,
+        }
+        self._attached_here = False
+        self._refusal_answered: int | None = None
         self._known: tuple[str, Manifest] | None = None
         self._key: str | None = None
         self._seen = -1
@@ -98,6 +109,16 @@ class SharedMount:
     @property
     def block_size(self) -> int:
         return self.catch_up().block_size
+
+    def use_credentials(self, remote: Remote) -> None:
+        self.connect, self._attached_here = lambda: remote, True
+
+    def answer_refusal(self, refusal: int) -> None:
+        """The daemon could not poll for want of credentials. Ours go only to a container that we chose to use."""
+        if refusal != self._refusal_answered and (self._attached_here or self._known):
+            self._refusal_answered = refusal
+            with suppress(Error):
+                self._supply_credentials()
 
     def exists(self, name: str) -> bool:
         return has_database(self.catch_up(), name)
@@ -147,6 +168,8 @@ class SharedMount:
         """In a forked child, which the daemon has yet to hear from."""
         self.lock = threading.RLock()
         self._seen = -1
+        # Their threads stayed behind.
+        self.users.prefetches.clear()
 
     def _take(self, reply: Message) -> None:
         key = reply.optional("key", str)
@@ -169,7 +192,7 @@ class SharedMount:
         return Version(size, self._reader(layout), Overlay(None, size), cookie_shift=cookie_shift)
 
     def poll(self, *, client: str, timeout: float, name: str | None = None) -> None:
-        self.ask("poll", client=client)
+        self.ask("poll", client=client[:_LONGEST_CLIENT_NAME])
 
     def save(self, name: str, path: Path, *, timeout: float) -> None:
         version = self._version(self.stored_layout(name), 0)
@@ -194,8 +217,7 @@ class SharedMount:
         # A warm scan sends nothing.
         missing = [b for b in block_ids if not (self._host.mappings.folder / self.shelf.block(b)).exists()]
         if missing:
-            with suppress(Error):
-                self._host.link.ask("fetch_later", wait=False, **self._address, **_fields(order, missing, span))
+            self._host.fetch_later(self._address | _fields(order, missing, span))
 
     def prefetch(self, order: Order, block_id: bytes) -> None:
         self.ask("prefetch", **_fields(order, [block_id], None))
@@ -203,16 +225,18 @@ class SharedMount:
     def ask(self, op: str, **fields: Any) -> Message:
         """Supplies what a restarted daemon, or one whose token has expired, finds missing."""
         link = self._host.link
-        try:
-            return link.ask(op, **self._address, **fields)
-        except AuthError as refusal:
-            if self.attachment.secure:
-                ask_with_proof(link, self.remote, "unlock", **self._address)
-            elif not self._offer_credentials():
-                raise refusal from None
+        for _ in range(_CREDENTIAL_ATTEMPTS):
+            try:
+                return link.ask(op, **self._address, **fields)
+            except AuthError:
+                if not self._supply_credentials():
+                    raise
         return link.ask(op, **self._address, **fields)
 
-    def _offer_credentials(self) -> bool:
+    def _supply_credentials(self) -> bool:
+        if self.attachment.secure:
+            ask_with_proof(self._host.link, self.remote, "unlock", **self._address)
+            return True
         session = self.remote.session
         if session.auth is None:
             return False
@@ -225,7 +249,12 @@ class SharedMount:
 
 
 def _fields(order: Order, block_ids: Sequence[bytes], span: range | None) -> dict[str, Any]:
-    return {**vars(order), "blocks": [b.hex() for b in block_ids], "span": [span.start, span.stop] if span else None}
+    return {
+        **vars(order),
+        "client": order.client[:_LONGEST_CLIENT_NAME],
+        "blocks": [block_id.hex() for block_id in block_ids],
+        "span": [span.start, span.stop] if span else None,
+    }
 
 
 def _read_only(doing: str) -> ReadOnlyError:

@@ -26,12 +26,13 @@ def ageing_part(value: int) -> int:
 
 class Signal:
     def __init__(self, path: Path) -> None:
+        """The last daemon's value stays until the first change."""
         self._lock = threading.Lock()
         self._manifests, self._ageing = secrets.randbits(32), secrets.randbits(32)
         # Written in place and never replaced, because clients of the last daemon still have it mapped.
         with disk_errors(f"write {path}"):
             self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o644)
-            self._raise()
+            os.ftruncate(self._descriptor, 8)
 
     def manifests_changed(self) -> None:
         self._raise(manifests=1)
