@@ -32,7 +32,7 @@ class Fetcher:
         self._cache = cache
         self._pool = pool
         self._hints: dict[str, tuple[str, Future[Hints]]] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def fetch(self, order: Order, block_id: bytes, span: range | None, wanted: range) -> bytes:
         if span and (self._has_whole(block_id) or (order.strict and not self._can_check(order, block_id, span))):

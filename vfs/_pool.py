@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 
 from bcv._errors import InputError
+from bcv._parallel import Outcome
 
 _IDLE_SECONDS = 5
 
@@ -16,7 +17,7 @@ class _Task:
     key: str
     run: Callable[[], bytes]
     urgent: bool
-    future: Future[bytes] = field(default_factory=Future)
+    future: Future[bytes] = field(default_factory=Outcome)
 
 
 class Pool:
@@ -47,10 +48,20 @@ class Pool:
             self._waiting[urgent][key] = task
             self._work.notify()
             startable = sum(min(len(self._waiting[kind]), self._limit - self._running[kind]) for kind in (True, False))
-            if startable > self._idle:
-                self._idle += 1
-                threading.Thread(target=self._serve, name="bcv-fetch", daemon=True).start()
-            return task.future
+            if startable <= self._idle:
+                return task.future
+            self._idle += 1
+        try:
+            threading.Thread(target=self._serve, name="bcv-fetch", daemon=True).start()
+        except RuntimeError:
+            # Early releases of Python 3.12 start no thread in an exit handler, where `connect` uploads.
+            self._serve(patience=0)
+        except BaseException:
+            # Ctrl-C: the thread may not exist. Counting one too few only starts a spare later.
+            with self._work:
+                self._idle -= 1
+            raise
+        return task.future
 
     def has(self, key: str) -> bool:
         return key in self._tasks
@@ -73,13 +84,13 @@ class Pool:
     def _next_kind(self) -> bool | None:
         return next((kind for kind in (True, False) if self._waiting[kind] and self._running[kind] < self._limit), None)
 
-    def _serve(self) -> None:
-        while self._run_one():
+    def _serve(self, patience: float = _IDLE_SECONDS) -> None:
+        while self._run_one(patience):
             pass
 
-    def _run_one(self) -> bool:
+    def _run_one(self, patience: float) -> bool:
         with self._work:
-            self._work.wait_for(lambda: self._closed or self._next_kind() is not None, _IDLE_SECONDS)
+            self._work.wait_for(lambda: self._closed or self._next_kind() is not None, patience)
             self._idle -= 1
             if (urgent := self._next_kind()) is None:
                 return False
