@@ -109,6 +109,7 @@ class Draft:
         self._stored_hints = self.hints.stored_version if origin and origin.name == name else None
         self._hints_are_current = False
         self._sent: set[bytes] = set()
+        self._resent_as: dict[bytes, bytes] = {}
         self._by_md5 = self._shareable(head.manifest)
         self._attempts: list[Attempt] = []
         self._before: Layout | None = None
@@ -134,27 +135,51 @@ class Draft:
             tally.add(len(data))
 
         run_all(send_one, indices, self._workers)
+        # Only now: with MD5 ids, other positions may have taken a block's first id while it travelled.
+        self.block_ids[:] = [self._resent_as.get(block_id, block_id) for block_id in self.block_ids]
         probe.result()
 
     def _send_block(self, index: int, data: bytes) -> None:
         digest = md5(data) if self._id_size >= MD5_ID_SIZE else b""
-        fresh_id = digest + os.urandom(self._id_size - len(digest))
+        fresh_id = self._new_id(digest)
         block_id = self.block_ids[index] = self._by_md5.setdefault(digest, fresh_id) if digest else fresh_id
 
-        def keep() -> None:
+        def keep() -> int:
             crc = self._hint_builder.add(index, data).crc
             if self.on_block:
                 self.on_block(block_id, data, crc)
+            return crc
 
         if block_id != fresh_id:
-            return keep()
+            keep()
+            return
         # The checksums and the cache's copy are made while the request waits on the network.
         keeping = in_background(keep)
         try:
-            self._remote.put(_keys.block_key(block_id), data)
+            stored_id = self._put_block(block_id, digest, data)
         finally:
-            keeping.result()
-        self._sent.add(block_id)
+            crc = keeping.result()
+        self._sent.add(stored_id)
+        if stored_id != block_id:
+            self._resent_as[block_id] = stored_id
+            if self.on_block:
+                self.on_block(stored_id, data, crc)
+
+    def _put_block(self, first_id: bytes, digest: bytes, data: bytes) -> bytes:
+        """A resend takes a new id. The old could bring back a block that one cleanup has deleted and taken off
+        the list, and that a second is still about to delete.
+        """
+        tried: list[bytes] = []
+
+        def new_key() -> str:
+            tried.append(self._new_id(digest) if tried else first_id)
+            return _keys.block_key(tried[-1])
+
+        self._remote.put_once(new_key, data)
+        return tried[-1]
+
+    def _new_id(self, digest: bytes) -> bytes:
+        return digest + os.urandom(self._id_size - len(digest))
 
     def publish(
         self,

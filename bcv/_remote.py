@@ -84,6 +84,10 @@ class Remote(Store):
         path = self._path(key)
         return self._request("PUT", path, lambda store: store.put(path, data, expect=expect), len(data))
 
+    def put_once(self, new_key: Callable[[], str], data: bytes) -> None:
+        """Store `data` under a key that no other request has written: each attempt asks for a new one."""
+        self._retrying("PUT", lambda: self._path(new_key()), lambda store, path: store.put(path, data), len(data))
+
     def delete(self, key: str) -> None:
         path = self._path(key)
         self._request("DELETE", path, lambda store: store.delete(path))
@@ -138,10 +142,13 @@ class Remote(Store):
         return self.session.prefix + key
 
     def _request(self, verb: str, path: str, call: Callable[[Store], T], sent: int = 0) -> T:
+        return self._retrying(verb, lambda: path, lambda store, _: call(store), sent)
+
+    def _retrying(self, verb: str, next_path: Callable[[], str], call: Callable[[Store, str], T], sent: int) -> T:
         attempts = Attempts(sends_body=sent > 0)
         refreshes = 0
         while True:
-            store = self.session.store(attempts.timeout_factor)
+            store, path = self.session.store(attempts.timeout_factor), next_path()
             try:
                 return self._attempt(store, verb, path, call, sent)
             except Error as error:
@@ -165,12 +172,12 @@ class Remote(Store):
                 clean.status = failure.status
             raise clean from None
 
-    def _attempt(self, store: Store, verb: str, path: str, call: Callable[[Store], T], sent: int) -> T:
+    def _attempt(self, store: Store, verb: str, path: str, call: Callable[[Store, str], T], sent: int) -> T:
         request = self.log.begin("GET" if verb == "LIST" else verb, store.url(path), self._client, self._note)
         _logger.debug("request %d: %s %s", request.id, verb, request.url)
         status, received = None, 0
         try:
-            result = call(store)
+            result = call(store, path)
             status = _success_status(verb, result)
             received = len(result.data) if isinstance(result, Reply) else 0
             return result
