@@ -54,7 +54,7 @@ class Container:
         self._location, embedded_secret = parse_location(text, module, user)
         self._requests = requests
         self._remote = Remote(
-            Session(self._location, auth or embedded_secret, timeout=timeout, connections=max(32, 2 * requests))
+            Session(self._location, auth or embedded_secret, timeout=timeout, connections=2 * requests)
         )
 
     def __repr__(self) -> str:

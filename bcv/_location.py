@@ -11,8 +11,11 @@ from bcv._errors import InputError
 _MAX_LENGTH = 8192
 _SCHEME_MODULES = {"gs": "google", "az": "azure"}
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9_+.-]*)://(.*)", re.DOTALL)
-_USER_AND_PASSWORD = re.compile(r"([^:/?]+://[^:/@]*):(.*)@(.*)", re.DOTALL)
+_USER_AND_PASSWORD = re.compile(r"([^:/?]+://[^:/]*):(.*)@(.*)", re.DOTALL)
 _PASSWORD_PARAMETER = re.compile(r"(?<=[?&])password=([^&]*)&?")
+_OTHER_SECRET = re.compile(r"(?i)[?&=\s](\w*(?:password|passwd|pwd|secret|token)|scram_\w+_key)\s*=")
+_CUT_PASSWORD = re.compile(r"(?:^|&)url=[^&]*://[^&/]*:[^&]*&.*@", re.DOTALL)
+_RELATIVE_SQLITE = re.compile(r"(sqlite(?:\+\w+)?:///(?:file:)?+)(?!/|:memory:|\?|$)(.*)", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,8 @@ def parse_location(container: str, module: str | None, user: str | None) -> tupl
     elif name != "http":
         container = _clean_bucket_path(container)
     if "url" in params:
-        params["url"], secret = _take_password(params["url"])
+        database, secret = _take_password(params["url"])
+        params["url"] = _with_absolute_file(database)
     if user and _URL.fullmatch(user) and "?" in user:
         user, _, secret = user.partition("?")
     query = "&".join(f"{key}={quote(value, safe=':/@+,')}" for key, value in params.items())
@@ -95,6 +99,8 @@ def _check_text(text: str) -> None:
 
 def _parse_query(query: str) -> dict[str, str]:
     # Not parse_qsl, which would turn the + of `postgresql+psycopg://` into a space.
+    if _CUT_PASSWORD.search(query):
+        raise InputError("the url's password seems to hold an &: write it as %26, or give the password as auth")
     params = {}
     for pair in filter(None, query.split("&")):
         key, equals, value = pair.partition("=")
@@ -129,4 +135,21 @@ def _take_password(url: str) -> tuple[str, str | None]:
         url, secret = _PASSWORD_PARAMETER.sub("", url).rstrip("?&"), unquote(found[1])
     if found := _USER_AND_PASSWORD.fullmatch(url):
         url, secret = f"{found[1]}@{found[3]}", unquote(found[2])
+    # Only one secret can travel as auth. Any other would be stored and logged with the location.
+    if found := _OTHER_SECRET.search(unquote(url[url.find("?") :] if "?" in url else "").replace("+", " ")):
+        raise InputError(
+            f"the url cannot hold {found[1]}, which would be written to disk; "
+            "put it in a PostgreSQL connection service file and name that with service=NAME"
+        )
     return url, secret
+
+
+def _with_absolute_file(url: str) -> str:
+    """A restart, or a daemon, has another working directory."""
+    if not (found := _RELATIVE_SQLITE.fullmatch(url)):
+        return url
+    folder = os.getcwd()
+    # SQLAlchemy's releases differ in how they read these.
+    if re.search(r"[?#]|%[0-9A-Fa-f]{2}|[\x00-\x1f\ud800-\udfff]", folder):
+        raise InputError(f"the working directory {folder!r} cannot be part of a url; name the SQLite file in full")
+    return f"{found[1]}{os.path.join(folder, found[2])}"

@@ -14,17 +14,23 @@ from bcv._store import Store, StoreConfig
 Auth: TypeAlias = str | Callable[[str, str, str], str | None] | None
 """A secret, a callable (storage, user, container) that returns one, or None for the SDK's own lookup."""
 
+# Hints, history and the checks of an upload run beside the transfers, however few those are.
+_FEWEST_CONNECTIONS = 32
+
 
 class Session:
     def __init__(self, location: Location, auth: Auth, *, timeout: float, connections: int) -> None:
         self.location = location
         self.auth = auth
         self.timeout = timeout
-        self._connections = connections
+        self._connections = max(connections, _FEWEST_CONNECTIONS)
         self.module = find_module(location.module)
         if unknown := sorted(location.params.keys() - self.module.parameters):
             accepted = ", ".join(sorted(self.module.parameters)) or "none"
-            raise InputError(f"the {location.module} module has no parameter {unknown[0]!r}; it takes: {accepted}")
+            # After a password with a raw & in it, the name is the rest of that password.
+            hidden = "url" in location.params and isinstance(auth, str)
+            name = "by one of these names (in a password, write & as %26)" if hidden else repr(unknown[0])
+            raise InputError(f"the {location.module} module has no parameter {name}; it takes: {accepted}")
         self.bucket, self.prefix = location.container, ""
         if self.module.has_buckets and "/" in location.container:
             self.bucket, _, prefix = location.container.partition("/")

@@ -76,3 +76,42 @@ def test_any_text_gives_a_usable_location_or_our_own_error(container, module, us
         return
     assert len(location.identity) == 16
     assert "\0" not in str(location)
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        ("postgresql://h/db?sslpassword=hunter2", "cannot hold sslpassword"),
+        ("postgresql://u:p@h/db?sslmode=require%26oauth_client_secret=hunter2", "cannot hold oauth_client_secret"),
+        ("postgresql://h/db?pass%2577ord=hunter2", "cannot hold password"),
+        ("postgresql://?dsn=host=h+password=hunter2", "cannot hold password"),
+        ("postgresql://u:hunter2&hunter2=x@h/db", "%26"),
+        ("postgresql://u:hunter2&table=x@h/db", "%26"),
+        ("postgresql://u:p@hunter2/&hunter2@h/db", "%26"),
+        ("postgresql://h/db?password=p&hunter2=x", "%26"),
+    ],
+)
+def test_a_secret_that_cannot_be_taken_out_of_a_url_is_refused_unquoted(url, cause):
+    for container, module in (("box", f"sql?url={url}"), (f"sql://box?url={url}", None)):
+        with pytest.raises(bcv.InputError, match=cause) as caught:
+            bcv.Container(container, module=module)
+        assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("url", "kept", "secret"),
+    [
+        ("postgresql://u:pa%26ss=x@h/db&table=t", "postgresql://u@h/db", "pa&ss=x"),
+        ("postgresql://me@server:pass@h:5432/db", "postgresql://me@server@h:5432/db", "pass"),
+        ("postgresql://me@h:5432/db?passfile=/p&table=t", "postgresql://me@h:5432/db?passfile=/p", None),
+        ("sqlite:///rel.db?timeout=1", "sqlite:///{cwd}/rel.db?timeout=1", None),
+        ("sqlite+pysqlite:///file:a/rel.db?uri=true", "sqlite+pysqlite:///file:{cwd}/a/rel.db?uri=true", None),
+        ("sqlite:///file:/abs.db?uri=true", "sqlite:///file:/abs.db?uri=true", None),
+        ("sqlite:////abs.db", "sqlite:////abs.db", None),
+        ("sqlite:///:memory:", "sqlite:///:memory:", None),
+    ],
+)
+def test_a_database_url_loses_its_password_and_its_need_for_a_working_directory(url, kept, secret):
+    location, found = parse_location("box", f"sql?url={url}", None)
+    assert (location.params["url"], found) == (kept.format(cwd=os.getcwd()), secret)
+    assert parse_location("box", location.storage, None) == (location, None)
