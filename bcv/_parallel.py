@@ -5,13 +5,15 @@ ThreadPoolExecutor joins its threads at exit, which would wait out a stalled tra
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
+from contextlib import suppress
 from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _BYTES_IN_FLIGHT = 64 << 20
+_WAIT_STEP_SECONDS = 0.2
 
 
 def transfers_at_once(requests: int, block_size: int) -> int:
@@ -19,8 +21,23 @@ def transfers_at_once(requests: int, block_size: int) -> int:
     return min(requests, max(2, _BYTES_IN_FLIGHT * max(1, requests // 16) // block_size))
 
 
+class Outcome(Future[R]):
+    """Waits in short steps, because an endless wait misses a Ctrl-C that arrives just as it begins."""
+
+    def result(self, timeout: float | None = None) -> R:
+        if timeout is None:
+            self.exception()
+        return super().result(timeout)
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        while timeout is None:
+            with suppress(TimeoutError):
+                return super().exception(_WAIT_STEP_SECONDS)
+        return super().exception(timeout)
+
+
 def in_background(function: Callable[[], R]) -> Future[R]:
-    future: Future[R] = Future()
+    future: Outcome[R] = Outcome()
 
     def run() -> None:
         try:
@@ -28,7 +45,11 @@ def in_background(function: Callable[[], R]) -> Future[R]:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, name="bcv-request", daemon=True).start()
+    try:
+        threading.Thread(target=run, name="bcv-request", daemon=True).start()
+    except RuntimeError:
+        # Python 3.12.0 to 3.12.2 start no thread in an exit handler, where an upload may still have to run.
+        run()
     return future
 
 
@@ -51,9 +72,6 @@ def run_all(function: Callable[[T], R], items: Sequence[T], workers: int) -> lis
     try:
         futures = [in_background(work) for _ in range(min(workers, len(items)))]
         # Wait for all, so that after a failure nothing still runs behind the caller's back.
-        # In short steps, because an endless wait misses a Ctrl-C that arrives just as it begins.
-        while wait(futures, timeout=0.2).not_done:
-            pass
         for failure in [future.exception() for future in futures]:
             if failure:
                 raise failure
