@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import apsw
 
@@ -17,6 +17,8 @@ from bcv._location import Location
 from bcv._manifest import Layout
 from bcv._objects import Head
 from bcv._publish import Attempt
+
+T = TypeVar("T")
 
 _SCHEMA = """
     CREATE TABLE IF NOT EXISTS container(
@@ -84,9 +86,12 @@ class State:
             try:
                 # A forked child closes this connection as it exits, and must not touch the parent's files.
                 self._db.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1)
+                # We make neither, and a view could run for ever.
+                self._db.config(apsw.SQLITE_DBCONFIG_ENABLE_VIEW, 0)
+                self._db.config(apsw.SQLITE_DBCONFIG_ENABLE_TRIGGER, 0)
                 self._db.execute(
                     "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA wal_autocheckpoint=64;"
-                    "PRAGMA journal_size_limit=0; PRAGMA cache_size=50"
+                    "PRAGMA journal_size_limit=0; PRAGMA cache_size=50; PRAGMA secure_delete=ON"
                 ).fetchall()
                 with self._db:
                     self._db.execute(_SCHEMA)
@@ -112,19 +117,20 @@ class State:
     def _local(
         self, stem: str, _: str, name: str, kind: str, block_size: int, origin: bytes | None, overlay: int, salt: bytes
     ) -> Local:
-        if not (re.fullmatch("[0-9a-f]{32}", stem) and _codec.is_block_size(block_size)):
-            raise ValueError(f"the entry of {name!r} is malformed")
         attempts = self._rows("SELECT layout, witness, mark FROM attempt WHERE stem = ? ORDER BY rowid", stem)
-        return Local(
+        local = Local(
             stem=stem,
             name=_text(name),
             kind=Kind(kind),
-            block_size=block_size,
+            block_size=_typed(block_size, int),
             origin=None if origin is None else _codec.decode_layout(origin),
-            overlay=int(overlay),
-            void_salt=salt,
-            attempts=tuple((Attempt(_codec.decode_layout(data), witness), mark) for data, witness, mark in attempts),
+            overlay=_typed(overlay, int),
+            void_salt=_typed(salt, bytes),
+            attempts=tuple(_attempt(*row) for row in attempts),
         )
+        if not _is_coherent(local):
+            raise ValueError(f"the entry of {name!r} is malformed")
+        return local
 
     def save_attachment(self, attachment: Attachment, head: Head | None) -> None:
         place = attachment.location
@@ -137,6 +143,10 @@ class State:
     def drop_attachment(self, alias: str) -> None:
         with self._transaction():
             self._db.execute("DELETE FROM container WHERE alias = ?", (alias,))
+        # The container may next be attached securely, and its manifest must not linger in the WAL.
+        with self._lock, self._errors():
+            if not self._closed:
+                self._db.wal_checkpoint("main", apsw.SQLITE_CHECKPOINT_TRUNCATE)
 
     def save_local(self, alias: str, local: Local) -> None:
         origin = _codec.encode_layout(local.origin) if local.origin else None
@@ -197,7 +207,22 @@ class State:
             raise DamagedError(f"{self._path} is damaged: {error}") from None
 
 
+def _attempt(layout: bytes, witness: object, mark: object) -> tuple[Attempt, int]:
+    return Attempt(_codec.decode_layout(layout), None if witness is None else _typed(witness, bytes)), _typed(mark, int)
+
+
+def _is_coherent(local: Local) -> bool:
+    """Pages laid over the wrong blocks, or over none, would be read as data."""
+    fits = local.origin.block_size == local.block_size if local.origin else local.kind is not Kind.STORED
+    is_named = re.fullmatch("[0-9a-f]{32}", local.stem) is not None and local.overlay >= 0
+    return fits and is_named and _codec.is_block_size(local.block_size)
+
+
 def _text(value: object) -> str:
-    if not isinstance(value, str):
-        raise TypeError(f"found {type(value).__name__} where text belongs")
+    return _typed(value, str)
+
+
+def _typed(value: object, kind: type[T]) -> T:
+    if not isinstance(value, kind):
+        raise TypeError(f"found {type(value).__name__} where {kind.__name__} belongs")
     return value
