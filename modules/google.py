@@ -82,6 +82,9 @@ class GoogleStore(Store):
             allow_redirects=False,
         )
         status, (headers, data) = response.status_code, read_body(response)
+        if status == 409:
+            # "Edited during the operation": the write overlapped another, and has not yet won or lost.
+            raise UnavailableError(str(_refusal(status, data)), status=status)
         if status not in ((200, 206, 304, 416) if method == "GET" else (200, 201)):
             raise _refusal(status, data)
         return status, headers, data

@@ -254,3 +254,33 @@ def test_no_secret_reaches_a_log_an_error_or_a_repr(site, caplog):
     assert "bcv.http" in caplog.text
     for part in (shown, unquote(shown), "hidden-secret"):
         assert part not in "\n".join([*texts, caplog.text])
+
+
+@writable
+def test_an_empty_reply_is_an_error_and_not_an_empty_answer(site):
+    site.proxy.inject(lambda exchange: exchange.answer(faults.Answer(200)), times=None)
+    store = site.open()
+    for call in (lambda: store.get("object"), lambda: store.put("key", b"x"), lambda: list(store.list())):
+        with pytest.raises(bcv.StoreError):
+            call()
+
+
+@writable
+def test_an_empty_page_does_not_end_a_listing(site):
+    pages = {
+        "s3": b"<ListBucketResult><IsTruncated>true</IsTruncated>"
+        b"<NextContinuationToken>onward</NextContinuationToken></ListBucketResult>",
+        "azure": b"<EnumerationResults><Blobs/><NextMarker>onward</NextMarker></EnumerationResults>",
+        "google": b'{"nextPageToken": "onward"}',
+    }
+    headers = {"content-type": "application/json" if site.kind == "google" else "application/xml"}
+    store, real = site.open(), []
+
+    def hold_back(exchange):
+        real.append(exchange.forward())
+        exchange.answer(faults.Answer(200, pages[site.kind], headers))
+
+    site.proxy.inject(hold_back)
+    site.proxy.inject(lambda exchange: exchange.answer(real[0]), path="onward")
+    assert [entry.key for entry in store.list()] == ["object"]
+    assert len(site.proxy.requests) == 2

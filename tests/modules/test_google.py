@@ -60,3 +60,12 @@ def test_missing_default_credentials_are_named(monkeypatch):
     monkeypatch.setattr("google.auth.default", default)
     with pytest.raises(bcv.AuthError, match="GOOGLE_APPLICATION_CREDENTIALS"):
         GoogleStore(bcv.StoreConfig(container="bucket"))
+
+
+@on_google
+def test_a_write_that_overlapped_another_is_resent(site):
+    store = site.open()
+    version = store.get("object").version
+    site.proxy.inject(faults.refuse(409), method="PUT")
+    store.put("object", b"new", expect=version)
+    assert store.get("object").data == b"new"
