@@ -7,12 +7,19 @@ from typing import Any
 
 import apsw
 
+from bcv._errors import InputError
 from bcv._kv import KeyValues
 from bcv._remote import Remote
 from bcv.vfs._backend import Row
 from bcv.vfs._vtab import Cursor, Table
 
 _Rows = dict[int, tuple[Any, Any]]
+
+
+class _ConstraintError(apsw.ConstraintError):
+    """With the codes that APSW sets only on the errors that it raises itself."""
+
+    result = extendedresult = apsw.SQLITE_CONSTRAINT
 
 
 class KeyValueSession:
@@ -26,6 +33,8 @@ class KeyValueSession:
         self.rows: _Rows = {}
         self.stored_rows: _Rows = {}
         self.is_writing = False
+        self.statement = 0
+        """Changes whenever a statement starts."""
         self._remote = remote
         self._snapshot: KeyValues | None = None
 
@@ -34,7 +43,7 @@ class KeyValueSession:
             snapshot = KeyValues.read(self._remote())
             self.stored_rows = {row[0]: row[1:] for row in snapshot.db.execute("SELECT i, k, v FROM kv")}
             self.rows = dict(self.stored_rows)
-            self._trace(apsw.SQLITE_TRACE_STMT | apsw.SQLITE_TRACE_PROFILE, self._drop_if_ended)
+            self._trace(apsw.SQLITE_TRACE_STMT | apsw.SQLITE_TRACE_PROFILE, self._on_trace)
             self._snapshot = snapshot
         return self._snapshot
 
@@ -54,7 +63,9 @@ class KeyValueSession:
             self._snapshot = None
             self._trace(0, None)
 
-    def _drop_if_ended(self, event: dict[str, Any]) -> None:
+    def _on_trace(self, event: dict[str, Any]) -> None:
+        if event["code"] == apsw.SQLITE_TRACE_STMT and not event["trigger"]:
+            self.statement += 1
         if not (event["connection"].in_transaction or self.cursors or self.is_writing):
             self.drop()
 
@@ -68,6 +79,8 @@ class KeyValueTable(Table):
         super().__init__(list, session.cursors)
         self._session = session
         self._savepoints: dict[int, tuple[_Rows, bool]] = {}
+        self._newest_savepoint = (-1, 0)
+        """The statement that opened it, and its level."""
         self._written = False
         self._connection().vtab_config(apsw.SQLITE_VTAB_CONSTRAINT_SUPPORT, 1)
 
@@ -89,25 +102,34 @@ class KeyValueTable(Table):
 
     def _put(self, old_rowid: int | None, rowid: int, fields: tuple[Any, Any]) -> None:
         rows, policy = self._session.rows, self._connection().vtab_on_conflict()
-        clashes = [i for i, (name, _) in rows.items() if i != old_rowid and (name == fields[0] or i == rowid)]
-        if fields[0] is None or (clashes and policy != apsw.SQLITE_REPLACE):
+        name, value = fields
+        if isinstance(name, int | float):
+            # SQLite leaves a TEXT column's affinity to the table, and 7 and '7' must be one name.
+            name = self._session.load().db.execute("SELECT CAST(? AS TEXT)", (name,)).get
+        clashes = [i for i, (other, _) in rows.items() if i != old_rowid and (other == name or i == rowid)]
+        if name is None or (clashes and policy != apsw.SQLITE_REPLACE):
+            failure = f"{'NOT NULL' if name is None else 'UNIQUE'} constraint failed: bcv_kv.name"
+            statement, level = self._newest_savepoint
+            if policy != apsw.SQLITE_FAIL and statement == self._session.statement:
+                # SQLite will ask for this, but APSW drops the call while our exception is on its way.
+                self.RollbackTo(level)
             if policy == apsw.SQLITE_IGNORE:
-                return
-            raise apsw.ConstraintError(
-                f"{'NOT NULL' if fields[0] is None else 'UNIQUE'} constraint failed: bcv_kv.name"
-            )
+                # APSW cannot tell SQLite that a row was skipped, so changes() would report a lock as taken.
+                raise InputError(f"{failure}, and bcv_kv cannot do OR IGNORE; use WHERE NOT EXISTS, or OR REPLACE")
+            raise _ConstraintError(failure)
         for replaced in (*clashes, rowid if old_rowid is None else old_rowid):
             rows.pop(replaced, None)
-        rows[rowid] = fields
+        rows[rowid] = name, value
         self._written = True
 
     def Begin(self) -> None:
         self._session.load()
         self._session.is_writing = True
-        self._savepoints, self._written = {}, False
+        self._savepoints, self._newest_savepoint, self._written = {}, (-1, 0), False
 
     def Savepoint(self, level: int) -> None:
         self._savepoints[level] = dict(self._session.rows), self._written
+        self._newest_savepoint = self._session.statement, level
 
     def Release(self, level: int) -> None:
         self._savepoints = {number: saved for number, saved in self._savepoints.items() if number < level}

@@ -67,6 +67,11 @@ class Lease:
         deadline, attempt = time.monotonic() + timeout, 0
         while True:
             values, claim, now = self._read()
+            if values.date is None and not attempt:
+                # A missing object comes with no date, and this machine's clock must not set the expiry.
+                with suppress(ConflictError):
+                    values.write()
+                values, claim, now = self._read()
             if claim and claim.expires > now:
                 if time.monotonic() >= deadline:
                     until = datetime.fromtimestamp(claim.expires, UTC)

@@ -57,6 +57,7 @@ class LocalBackend:
         self.cache.on_evict, self.cache.on_ageing = mappings.drop, mappings.age
         self.mounts: dict[str, LocalMount] = {}
         self.secure_keys: dict[str, bytes] = {}
+        self._with_own_credentials: dict[str, Remote] = {}
         self._detached_reads = (0, 0)
         self._lock = threading.RLock()
         with ExitStack() as undo:
@@ -87,7 +88,12 @@ class LocalBackend:
         remote = remote_of(box, self._settings.auth, self.log)
         attachment = Attachment(alias, remote.location, had_secret=remote.session.auth is not None)
         head = None if alias in self.mounts else read_head(remote)
+        has_own_credentials = box._remote.session.auth is not None
+        # Attaching again without credentials must not swap those in use for somebody else's.
+        remote = remote if has_own_credentials else self._with_own_credentials.get(alias, remote)
         self.add(attachment, remote, head, if_not_attached=if_not_attached)
+        if has_own_credentials:
+            self._with_own_credentials[alias] = remote
 
     def add(self, attachment: Attachment, remote: Remote, head: Head | None, *, if_not_attached: bool) -> None:
         """Attach, or give new credentials to the same container under the same alias."""
@@ -122,6 +128,7 @@ class LocalBackend:
             self._detached_reads = self._detached_reads[0] + hits, self._detached_reads[1] + misses
             del self.mounts[alias]
             self.secure_keys.pop(alias, None)
+            self._with_own_credentials.pop(alias, None)
         _logger.info("detached %r", alias)
 
     def attachments(self) -> list[Attachment]:

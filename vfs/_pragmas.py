@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import apsw
 
-from bcv._errors import InputError
+from bcv._errors import BusyError, InputError
 from bcv.vfs._backend import Mount
-from bcv.vfs._handles import Handle
+from bcv.vfs._handles import Handle, find_handle
 
 
 def run_pragma(mount: Mount | None, default_timeout: float, handle: Handle, name: str, value: str | None) -> str | None:
@@ -35,6 +35,8 @@ def _run_ours(mount: Mount | None, default_timeout: float, handle: Handle, name:
     if name not in ("bcv_blocksize", "bcv_poll", "bcv_upload"):
         # SQLite ignores an unknown pragma, and a mistyped upload must not look like one that worked.
         raise InputError(f"there is no PRAGMA {name}; ours are bcv_upload, bcv_poll, bcv_client and bcv_blocksize")
+    if value is not None:
+        raise InputError(f"PRAGMA {name} takes no value")
     if mount is None:
         raise InputError(f"PRAGMA {name} needs a container: open /ALIAS or /ALIAS/NAME")
     if name == "bcv_blocksize":
@@ -43,13 +45,27 @@ def _run_ours(mount: Mount | None, default_timeout: float, handle: Handle, name:
     if name == "bcv_poll":
         mount.poll(client=handle.caller.client, timeout=timeout)
     else:
+        _require_committed(mount, handle)
         mount.upload(handle.name or None, client=handle.caller.client, timeout=timeout)
     return ""
 
 
+def _require_committed(mount: Mount, handle: Handle) -> None:
+    """An upload that left out the caller's own open transaction would pass for one that had stored it."""
+    if connection := handle.connection():
+        for schema in connection.db_names():
+            other = find_handle(connection, schema)
+            is_sent = other and other.name and other.owner.mount is mount and handle.name in ("", other.name)
+            if other and is_sent and connection.txn_state(schema) == apsw.SQLITE_TXN_WRITE:
+                raise BusyError(f"cannot upload {other.path} inside a transaction that writes to it; commit first")
+
+
 def _busy_timeout(handle: Handle) -> float:
     if connection := handle.connection():
-        # An authorizer may refuse it.
+        cursor = apsw.Cursor(connection)
+        # In place of the user's tracer, which could veto a statement that is not theirs.
+        cursor.exec_trace = lambda *_: True
+        # An authorizer may refuse it, or have it ignored.
         with suppress(apsw.AuthError):
-            return int(apsw.Cursor(connection).execute("PRAGMA busy_timeout").get) / 1000
+            return int(cursor.execute("PRAGMA busy_timeout").get or 0) / 1000
     return 0

@@ -80,7 +80,11 @@ class SQLiteVFS(apsw.VFS):
         if flags[0] & apsw.SQLITE_OPEN_MAIN_DB:
             return self._open_main(name, path, mount, flags) if mount or path == "/" else self._open_local(name, flags)
         if flags[0] & apsw.SQLITE_OPEN_SUPER_JOURNAL and mount:
-            raise InputError("a transaction on a cloud database can write to only one attached rollback-mode file")
+            # Its name would go into their journals, and whoever recovered those without this VFS would not find it.
+            raise InputError(
+                "a transaction on a cloud database can write to only one attached rollback-mode file; "
+                "put the others in WAL mode, or attach them all to a :memory: connection"
+            )
         if path in self._cloud_paths:
             raise ReadOnlyError(f"{path.removesuffix('-journal')} is read-only; open /ALIAS/NAME to store tables")
         return super().xOpen(name, flags)

@@ -60,6 +60,12 @@ class VFS:
         for what, number in (("cache_size", cache_size), ("requests", requests)):
             if isinstance(number, bool) or not isinstance(number, int) or number < 1:
                 raise InputError(f"{what} must be a whole number above 0, not {number!r}")
+        if not (auth is None or isinstance(auth, str) or callable(auth)):
+            raise InputError(f"auth must be text or a callable, not {type(auth).__name__}")
+        if not isinstance(http_log_entries, int):
+            raise InputError(f"http_log_entries must be a whole number, not {http_log_entries!r}")
+        if not isinstance(http_log_timeout, int | float):
+            raise InputError(f"http_log_timeout must be a number of seconds, not {http_log_timeout!r}")
         busy_timeout = min(check_seconds(busy_timeout, "busy timeout"), 2_000_000)
         settings = Settings(
             cache_size=cache_size,
