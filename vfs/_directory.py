@@ -11,7 +11,7 @@ from bcv._disk import make_folder, sync_path
 from bcv._errors import BusyError, DamagedError, InputError, disk_errors
 
 FORMAT_VERSION = 1
-_FORMAT_LINE = re.compile(rb"blockcachevfs cache directory, format (\d{1,9})\s*")
+_FORMAT_LINE = re.compile(rb"blockcachevfs cache directory, format (\d{1,9})(?!\S)")
 _held: "weakref.WeakSet[Directory]" = weakref.WeakSet()
 
 
@@ -71,7 +71,8 @@ class Directory:
 
 
 def check_format(marker: bytes, path: Path) -> None:
-    if not (found := _FORMAT_LINE.fullmatch(marker)):
+    # A later format may say more after its number.
+    if not (found := _FORMAT_LINE.match(marker)):
         raise DamagedError(f"{path} is not a cache directory: its FORMAT file is not ours")
     if int(found[1]) != FORMAT_VERSION:
         raise InputError(

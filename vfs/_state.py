@@ -103,7 +103,7 @@ class State:
         with self._transaction():
             return [
                 (
-                    Attachment(_text(alias), Location(*map(_text, place)), bool(had_secret), bool(secure)),
+                    Attachment(_text(alias), _location(*place), bool(had_secret), bool(secure)),
                     None if manifest is None else Head(_codec.decode(manifest), _text(token), manifest),
                 )
                 for alias, *place, had_secret, secure, token, manifest in self._rows("SELECT * FROM container")
@@ -205,6 +205,13 @@ class State:
             raise DiskError(f"cannot use {self._path}: {error}") from None
         except (apsw.Error, Error, ValueError, TypeError) as error:
             raise DamagedError(f"{self._path} is damaged: {error}") from None
+
+
+def _location(*parts: object) -> Location:
+    location = Location(*map(_text, parts))
+    # Parsed now, so that the error names this file.
+    _ = location.params
+    return location
 
 
 def _attempt(layout: bytes, witness: object, mark: object) -> tuple[Attempt, int]:
