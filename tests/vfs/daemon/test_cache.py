@@ -112,7 +112,7 @@ def test_large_blocks_and_their_ranges_are_each_fetched_once(daemon, make_site):
 
 
 def test_the_cache_stays_within_its_size_and_clients_let_evicted_files_go(daemon, make_site):
-    site = make_site(15_000)
+    site = make_site(8000)
     clients = [daemon.start("-cachesize", "1M").reader(site.url), daemon.client(), daemon.client()]
     for client in clients:
         client.send("answers", UNCACHED + SUMMARY, 2)
@@ -124,6 +124,8 @@ def test_the_cache_stays_within_its_size_and_clients_let_evicted_files_go(daemon
         time.sleep(0.05)
     assert [client.result() for client in clients] == [{site.summary}] * 3
     assert 900_000 < max(*sizes, sum(daemon.files().values())) <= 1 << 20
+    # This leaves the others with mappings of files that are gone, although their names are back.
+    assert clients[0].get(UNCACHED + SUMMARY) == site.summary
 
     def evicted_but_mapped(client):
         with open(f"/proc/{client.pid}/maps") as maps:

@@ -10,6 +10,7 @@ from bcv.vfs.daemon import _protocol
 from bcv.vfs.daemon._protocol import Message
 from tests.support.proxy import relay
 from tests.vfs.daemon.harness import descriptors, eventually, process_figure
+from tests.vfs.daemon.worker import SUMMARY
 
 
 def frame(body=b"{}", version=_protocol.VERSION, length=None):
@@ -152,8 +153,8 @@ def test_a_client_that_is_killed_at_any_moment_harms_nobody(daemon, make_site):
             relay(exchange)
 
         site.proxy.inject(kill, when=lambda _, seen=seen: len(site.proxy.requests) > seen)
-        victim.send("answers", "PRAGMA shrink_memory; PRAGMA integrity_check", 1000)
-        assert survivor.get("PRAGMA shrink_memory; SELECT count(*), sum(k), sum(length(body)) FROM t") == site.summary
+        victim.send("answers", f"PRAGMA shrink_memory; {SUMMARY}", 1000)
+        assert survivor.get(f"PRAGMA shrink_memory; {SUMMARY}") == site.summary
         with pytest.raises((EOFError, ConnectionError)):
             victim.result()
     eventually(lambda: daemon.status()["clients"] == 1)
