@@ -9,6 +9,7 @@ from bcv._errors import Error, InputError
 from bcv._manifest import Layout
 from bcv.vfs._database import Database, Site
 from bcv.vfs._handles import Users
+from bcv.vfs._signals import uninterrupted
 from bcv.vfs._state import Kind, Local
 
 _IDLE_KEPT_OPEN = 4
@@ -76,8 +77,9 @@ class Catalog:
                 before_setup(stored)
             kind, size = Kind.STORED if stored else Kind.ABSENT, self._block_size()
             local = Local(stem=secrets.token_hex(16), name=name, kind=kind, block_size=size, origin=stored)
-            self._site.save(local)
-            database = self._databases[name] = Database(self._site, local)
+            with uninterrupted():
+                self._site.save(local)
+                database = self._databases[name] = Database(self._site, local)
         return database
 
     def _is_idle(self, database: Database) -> bool:
@@ -94,11 +96,16 @@ class Catalog:
         self._opened.pop(database.name, None)
 
     def _remove(self, database: Database) -> None:
-        # The record first: if it outlived its files, a new database would come back with no page 1.
-        self._forget(database.local)
-        del self._databases[database.name]
         self._opened.pop(database.name, None)
-        database.remove()
+        # Files that outlived their record would stay for ever. But a new database needs its page 1 while it has one.
+        is_new = database.local.kind is Kind.NEW
+        with uninterrupted():
+            if not is_new:
+                database.remove()
+            self._forget(database.local)
+            del self._databases[database.name]
+            if is_new:
+                database.remove()
 
     def remove_all(self) -> None:
         """None may have changes or connections."""

@@ -5,6 +5,7 @@ see it. A crash before the record leaves the old state whole, and one after it t
 """
 
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,7 +14,7 @@ from pathlib import Path
 
 from bcv import _pages
 from bcv._disk import make_folder, sync_path
-from bcv._errors import Error, disk_errors
+from bcv._errors import DiskError, Error, InputError, disk_errors
 from bcv._manifest import Layout
 from bcv._publish import Attempt
 from bcv.vfs._keeper import Keeper
@@ -21,7 +22,7 @@ from bcv.vfs._overlay import Overlay
 from bcv.vfs._reader import Reader
 from bcv.vfs._signals import uninterrupted
 from bcv.vfs._state import Kind, Local
-from bcv.vfs._version import Absent, Version, cookie_shift_after
+from bcv.vfs._version import Absent, Lost, Version, cookie_shift_after
 from bcv.vfs._wal_index import ALL_READERS, CHECKPOINTER, WAL_READERS, WRITER, LockTimeout, WalIndex
 
 DEFAULT_PAGE_SIZE = 4096
@@ -41,12 +42,13 @@ class Site:
 
 
 class Database:
-    """Its container lets one thread at a time call the methods that take a deadline."""
+    """Hold `turn` to call a method that takes a deadline."""
 
     def __init__(self, site: Site, local: Local) -> None:
         self.local = local
         self.path = site.folder / local.stem
         self.pins = 0
+        self.turn = threading.RLock()
         self.is_open = False
         self.version: Version = Absent(self.name)
         self._site = site
@@ -66,10 +68,35 @@ class Database:
             # A new file, because a connection of a closed VFS may still hold locks on the old one.
             self.path.unlink(missing_ok=True)
             self.path.touch()
+            self._wal.touch()
+            self._inodes = self._find_inodes()
             self._remove_files(keep=self.local.overlay)
         self.version = self._version_of(self.local, self.overlay(self.local), 0)
         self._keeper = Keeper(self)
         self.is_open = True
+
+    def repair(self, deadline: float) -> None:
+        """Finish a checkpoint that power loss cut short in page 1: SQLite reads that before it opens the WAL."""
+        if self.is_torn():
+            self._keeper.checkpoint(deadline)
+
+    def is_torn(self) -> bool:
+        overlay = self.version.overlay
+        return bool(overlay.sectors.get(0, 0) & 1) and _pages.page_size(overlay.read(0, _pages.HEADER_SIZE)) is None
+
+    def check_files(self) -> None:
+        # A connection on new files would share neither locks nor commits with those on the old ones.
+        with suppress(OSError):
+            if self._find_inodes() == self._inodes:
+                return
+        raise DiskError(
+            f"the files of {self.name!r} in {self._site.folder} were deleted while in use; "
+            "upload or save its changes now, then close the VFS and open it again"
+        )
+
+    def release_locks(self) -> None:
+        if self.is_open:
+            self._keeper.index.release()
 
     def close(self) -> None:
         if self.is_open:
@@ -100,7 +127,7 @@ class Database:
 
     def has_changes(self) -> bool:
         """Whether there is anything to lose. A new database that was never written to has nothing."""
-        if self.local.kind in (Kind.COPIED, Kind.DELETED) or self.wal_has_commits():
+        if self.local.kind in (Kind.COPIED, Kind.DELETED) or isinstance(self.version, Lost) or self.wal_has_commits():
             return True
         # The WAL first: a checkpoint moves changes from there to here.
         return bool(self.version.overlay.sectors) and self._blank_shape() is None
@@ -120,8 +147,9 @@ class Database:
         )
 
     def mark_deleted(self, deadline: float) -> None:
-        if self.local.base:
-            self._swap(replace(self.local, kind=Kind.DELETED), deadline, discard=True)
+        # An upload that seemed to fail may have stored it, even if it is new.
+        if self.local.base or self.local.attempts:
+            self._swap(replace(self.local, kind=Kind.DELETED, origin=self.local.base), deadline, discard=True)
         else:
             self.move_to(None, deadline, discard=True)
 
@@ -140,7 +168,7 @@ class Database:
 
     def reshape_if_blank(self, pragma: str, value: str, deadline: float) -> None:
         """SQLite takes these pragmas only before page 1 exists, and ours exists from the start."""
-        if self.wal_has_commits() or (shape := self._blank_shape()) is None:
+        if self.local.attempts or self.wal_has_commits() or (shape := self._blank_shape()) is None:
             return
         page_size, auto_vacuum = shape
         if pragma == "auto_vacuum":
@@ -154,9 +182,16 @@ class Database:
     def frozen(self, deadline: float) -> Iterator[Version]:
         """Hold the version still, with every commit so far in it. Later commits wait in the WAL."""
         index = self._keeper.index
+        if isinstance(self.version, Lost):
+            raise self.version.error()
         while True:
             if self.wal_has_commits():
                 self._keeper.checkpoint(deadline)
+            elif index.header() is None:
+                # A connection that had to build the wal-index would wait for the checkpointer's lock until we end.
+                with index.holding([WRITER], deadline):
+                    if index.header() is None:
+                        index.announce_empty()
             with index.holding([CHECKPOINTER], deadline):
                 # Another connection may have copied a part of newer commits since our checkpoint let go.
                 if not index.checkpoint_begun():
@@ -206,6 +241,8 @@ class Database:
     def _swap(
         self, local: Local, deadline: float, discard: bool, fill: Callable[[Overlay], None] | None = None
     ) -> bool:
+        if not self.is_open:
+            raise InputError("the container has been detached, or its VFS closed")
         index, old = self._keeper.index, self.version
         with ExitStack() as locks:
             locks.enter_context(index.holding([CHECKPOINTER, WRITER], deadline))
@@ -234,17 +271,26 @@ class Database:
         return True
 
     def _record(self, local: Local) -> None:
-        self._site.save(local)
+        try:
+            self._site.save(local)
+        except DiskError:
+            # If only its sync failed, a restart could still find it, and lay later commits over the wrong origin.
+            with suppress(Error):
+                self._site.save(self.local)
+            raise
         self.local = local
 
     def _fresh_overlay(self, local: Local) -> Overlay:
         # An earlier try that failed before its record may have left files of this number.
-        self.overlay(local).remove()
+        with disk_errors(f"remove old local files of {self.name!r}"):
+            self._unlink([Path(f"{self.path}.{local.overlay}.{kind}") for kind in ("pages", "log")])
         return self.overlay(local)
 
     def _version_of(self, local: Local, overlay: Overlay, cookie_shift: int) -> Version:
         if local.kind in (Kind.ABSENT, Kind.DELETED):
             return Absent(self.name)
+        if overlay.is_lost or not (local.origin or overlay.sectors):
+            return Lost(self.name)
         reader = self._site.reader(local.origin) if local.origin else None
         return Version(local.block_size, reader, overlay, cookie_shift=cookie_shift)
 
@@ -275,9 +321,21 @@ class Database:
 
     def _remove_files(self, keep: int | None) -> None:
         kept = () if keep is None else (self.path.name, self._wal.name)
-        for path in self._site.folder.glob(f"{self.path.name}*"):
-            if path.name not in kept and not path.name.startswith(f"{self.path.name}.{keep}."):
-                path.unlink(missing_ok=True)
+        found = [path for path in self._site.folder.glob(f"{self.path.name}*") if path.name not in kept]
+        self._unlink([path for path in found if not path.name.startswith(f"{self.path.name}.{keep}.")])
+
+    def _unlink(self, paths: list[Path]) -> None:
+        held_data = False
+        for path in paths:
+            with suppress(FileNotFoundError):
+                held_data |= path.stat().st_size > 0
+                path.unlink()
+        if held_data:
+            # Power loss must not bring back an overlay whose number has been given to another.
+            sync_path(self._site.folder)
+
+    def _find_inodes(self) -> tuple[int, int]:
+        return self.path.stat().st_ino, self._wal.stat().st_ino
 
 
 def _readers_in_the_way(index: WalIndex, discards_changes: bool) -> tuple[int, ...]:

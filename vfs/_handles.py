@@ -97,7 +97,13 @@ class Handle:
             return self._shortcuts[offset >> self._shift][start : start + amount]  # type: ignore[index]
         except (TypeError, IndexError):
             pass
-        return self._version.read(offset, amount, self.caller)
+        try:
+            return self._version.read(offset, amount, self.caller)
+        except KeyboardInterrupt:
+            # integrity_check takes a failed read for one more finding, and would go on to wait for the next.
+            if connection := self.connection():
+                connection.interrupt()
+            raise
 
     def _read_first_page(self, amount: int, offset: int) -> bytes | bytearray:
         return self._version.first_page(offset + amount, self.caller)[offset : offset + amount]
@@ -111,8 +117,7 @@ class Handle:
         elif op == apsw.SQLITE_FCNTL_PDB:
             self._connection_pointer = ctypes.c_void_p.from_address(pointer).value or 0
         elif op == _FIND_HANDLE:
-            found: list[Handle] = ctypes.py_object.from_address(pointer).value
-            found.append(self)
+            ctypes.cast(pointer, ctypes.POINTER(ctypes.py_object))[0].append(self)
         else:
             return False
         return True
@@ -162,6 +167,9 @@ class Writable(Protocol):
 
     def reshape(self, pragma: str, value: str) -> None: ...
 
+    def check_files(self) -> None:
+        """Raise unless opening `path` and its WAL would give the files that other connections have."""
+
 
 class WalModeHandle(Handle, apsw.VFSFile):
     """Python never sees a WAL transaction begin. But once SQLite has dropped its cache, the first thing it reads
@@ -169,6 +177,7 @@ class WalModeHandle(Handle, apsw.VFSFile):
     """
 
     def __init__(self, name: str, database: Writable, users: Users | None) -> None:
+        database.check_files()
         # unix-excl keeps the wal-index in the heap, provided that the file is opened for writing.
         apsw.VFSFile.__init__(self, "unix-excl", str(database.path), [_READ_WRITE | apsw.SQLITE_OPEN_MAIN_DB, 0])
         self.database = database
@@ -222,6 +231,7 @@ class WalModeHandle(Handle, apsw.VFSFile):
 
 class WalFile(apsw.VFSFile):
     def __init__(self, main: WalModeHandle) -> None:
+        main.database.check_files()
         super().__init__("unix", f"{main.database.path}-wal", [_READ_WRITE | apsw.SQLITE_OPEN_WAL, 0])
         self._main = main
         main.wal = weakref.ref(self)

@@ -1,4 +1,9 @@
-"""A container attached to a VFS that owns its cache directory: poll, upload, and the local operations."""
+"""A container attached to a VFS that owns its cache directory: poll, upload, and the local operations.
+
+Locks are taken in this order: the container's `turn`, a database's `turn`, the catalog's, SQLite's (checkpointer,
+writer, readers), then the state's or a version's. A connection may ask for a `turn` while it holds SQLite's, so every
+wait for those has a deadline. Closing takes the first and the third, so whoever uses SQLite's holds one of the two.
+"""
 
 import logging
 import threading
@@ -23,6 +28,7 @@ from bcv.vfs._mappings import Mappings
 from bcv.vfs._pool import Pool
 from bcv.vfs._reader import Reader
 from bcv.vfs._shelf import Shelf
+from bcv.vfs._signals import uninterrupted
 from bcv.vfs._state import Attachment, Kind, State
 from bcv.vfs._supplier import Tuning
 from bcv.vfs._upload import send_changes
@@ -102,14 +108,24 @@ class LocalMount:
 
     def open(self, name: str, *, create: bool) -> Handle:
         if create and not self.exists(name):
-            with self.turn:
+            _keys.check_name(name)
+            # Without the container's turn, which an upload of another database may hold for long.
+            with self.catalog.using(name) as database, database.turn, self.catalog.lock:
                 if not self.exists(name):
-                    with self._vacant(name) as database, self._waiting(name, "create", _BRIEF_WAIT_SECONDS) as deadline:
+                    self._claim(database)
+                    with self._waiting(database, "create") as deadline:
                         database.start_blank(DEFAULT_PAGE_SIZE, 0, deadline)
+        # Also before the catalog's lock, because fetching a first manifest takes `turn`, which comes before it.
+        self._require(name)
         with self.catalog.lock:
             self._require(name)
             with self.catalog.using(name, before_setup=lambda layout: self.reader(layout).warm_up()) as database:
-                return WalModeHandle(name, database, self.users)
+                if not database.is_torn():
+                    return WalModeHandle(name, database, self.users)
+        with self.turn, self.catalog.using(name) as database, database.turn:
+            with self._waiting(database, "recover") as deadline:
+                database.repair(deadline)
+            return WalModeHandle(name, database, self.users)
 
     def poll(self, *, client: str, timeout: float, name: str | None = None) -> None:
         with self.turn:
@@ -146,28 +162,32 @@ class LocalMount:
     def copy(self, source: str, target: str, *, timeout: float) -> None:
         with self.turn:
             self._require(source)
-            with (
-                self._vacant(target) as copy,
-                self.catalog.using(source) as original,
-                self._waiting(source, "copy", timeout) as deadline,
-                original.frozen(deadline),
-            ):
-                copy.start_as_copy(original, deadline)
+            _keys.check_name(target)
+            with self.catalog.using(target) as copy, self.catalog.using(source) as original, copy.turn, original.turn:
+                self._claim(copy)
+                with (
+                    self._waiting(original, "copy", timeout) as deadline,
+                    original.frozen(deadline),
+                    self._waiting(copy, "copy to", timeout),
+                ):
+                    copy.start_as_copy(original, deadline)
 
     def delete(self, name: str) -> None:
-        with self.turn, self.catalog.lock:
+        with self.turn:
             self._require(name)
-            if handles := self.users.of(name):
-                raise BusyError(f"cannot delete /{self.alias}/{name}: it is open in {describe(handles)}")
-            with self.catalog.using(name) as database, self._waiting(name, "delete", 0) as deadline:
-                database.mark_deleted(deadline)
+            with self.catalog.using(name) as database, database.turn, self.catalog.lock:
+                if handles := self.users.of(name):
+                    raise BusyError(f"cannot delete /{self.alias}/{name}: it is open in {describe(handles)}")
+                with self._waiting(database, "delete", 0) as deadline:
+                    database.mark_deleted(deadline)
 
     def save(self, name: str, path: Path, *, timeout: float) -> None:
         with self.turn:
             self._require(name)
             with (
                 self.catalog.using(name) as database,
-                self._waiting(name, "save", timeout) as deadline,
+                database.turn,
+                self._waiting(database, "save", timeout) as deadline,
                 database.frozen(deadline) as version,
             ):
                 save_version(Frozen(version, ""), version.block_size, path, self._resources.requests)
@@ -176,7 +196,8 @@ class LocalMount:
         changed = []
         with self.turn:
             for local in self.catalog.locals():
-                with self.catalog.using(local.name) as database:
+                # The catalog's lock stands in for the database's turn, which a caller that holds it could not take.
+                with self.catalog.lock, self.catalog.using(local.name) as database:
                     database.read_wal(time.monotonic() + _BRIEF_WAIT_SECONDS)
                     changed += [local.name] * database.has_changes()
         return changed
@@ -187,8 +208,9 @@ class LocalMount:
 
     def _learn(self, head: Head) -> Head:
         if self.known_head is None or head.token != self.known_head.token:
-            self._resources.state.save_attachment(self.attachment, head)
-            self.known_head = head
+            with uninterrupted():
+                self._resources.state.save_attachment(self.attachment, head)
+                self.known_head = head
         return self.known_head
 
     def _follow(self, database: Database, deadline: float) -> None:
@@ -197,9 +219,9 @@ class LocalMount:
         if current == local.base:
             return
         database.read_wal(deadline)
-        deleted_by_both = local.kind is Kind.DELETED and current is None
-        if (database.has_changes() and not deleted_by_both) or not database.move_to(
-            current, deadline, discard=deleted_by_both
+        already_gone = local.kind is Kind.DELETED and None in (current, local.base)
+        if (database.has_changes() and not already_gone) or not database.move_to(
+            current, deadline, discard=already_gone
         ):
             verb = "deleted" if current is None else "changed" if local.base else "created"
             raise ConflictError(
@@ -230,7 +252,8 @@ class LocalMount:
         before = database.local.base
         try:
             if database.local.kind is Kind.DELETED:
-                self._learn(_operations.delete(remote, self.head, local.name, only=before))
+                if before:
+                    self._learn(_operations.delete(remote, self.head, local.name, only=before))
                 database.move_to(None, deadline, discard=True)
             else:
                 send_changes(database, remote, self.head, self.fetcher, client, deadline, self._learn)
@@ -246,7 +269,7 @@ class LocalMount:
 
     def _reshape(self, database: Database, pragma: str, value: str) -> None:
         if database.local.kind is Kind.NEW and not database.has_changes():
-            with self.turn, self._waiting(database.name, f"set the {pragma} of", _BRIEF_WAIT_SECONDS) as deadline:
+            with database.turn, self.catalog.lock, self._waiting(database, f"set the {pragma} of") as deadline:
                 database.reshape_if_blank(pragma, value, deadline)
 
     def _for_each(
@@ -256,7 +279,11 @@ class LocalMount:
         failures: list[Error] = []
         for name in names:
             try:
-                with self.catalog.using(name) as database, self._waiting(name, doing, timeout) as deadline:
+                with (
+                    self.catalog.using(name) as database,
+                    database.turn,
+                    self._waiting(database, doing, timeout) as deadline,
+                ):
                     action(database, deadline)
             except StoreError:
                 raise
@@ -271,20 +298,21 @@ class LocalMount:
         if not self.exists(name):
             raise NotFoundError(f"there is no database named {name!r} in {self.attachment.location}")
 
-    @contextmanager
-    def _vacant(self, name: str) -> Iterator[Database]:
-        _keys.check_name(name)
-        if self.exists(name):
-            raise ExistsError(f"/{self.alias}/{name} already exists")
-        with self.catalog.using(name) as database:
-            if database.local.kind is Kind.DELETED:
-                raise ExistsError(
-                    f"/{self.alias}/{name} was deleted here; upload or revert that before reusing the name"
-                )
-            yield database
+    def _claim(self, database: Database) -> None:
+        """Check that a new database may take this name."""
+        path = f"/{self.alias}/{database.name}"
+        if self.exists(database.name):
+            raise ExistsError(f"{path} already exists")
+        if database.local.kind is Kind.DELETED:
+            raise ExistsError(f"{path} was deleted here; upload or revert that before reusing the name")
+        # They hold the schema of the database that had this name, and the new one's cookie may be the same.
+        for handle in self.users.of(database.name):
+            handle.disable(lambda: NotFoundError(f"{path} was deleted and made anew; connect again"))
 
     @contextmanager
-    def _waiting(self, name: str, doing: str, timeout: float) -> Iterator[float]:
+    def _waiting(self, database: Database, doing: str, timeout: float = _BRIEF_WAIT_SECONDS) -> Iterator[float]:
+        """Hold the database's `turn`."""
+        name = database.name
         try:
             yield time.monotonic() + timeout
         except LockTimeout:
@@ -294,6 +322,12 @@ class LocalMount:
                 f"cannot {doing} /{self.alias}/{name}: waited {timeout:g} s for {describe(busy)} "
                 "to end a transaction or finish a query"
             ) from None
+        except GeneratorExit:
+            # Collected late, when the locks may be another call's.
+            raise
+        except BaseException:
+            database.release_locks()
+            raise
 
 
 def describe(handles: list[Handle]) -> str:

@@ -12,11 +12,12 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from bcv._disk import sync_path, write_at
-from bcv._errors import disk_error, disk_errors
+from bcv._disk import make_folder, sync_path, write_at
+from bcv._errors import DiskError, disk_error, disk_errors
 
 _SECTOR = 512
 _LARGEST_PAGE = 65536
+_LARGEST_FILE = 1 << 48
 _RECORD = struct.Struct(">QII")
 _PLACE = struct.Struct(">QI")
 
@@ -24,7 +25,7 @@ _PLACE = struct.Struct(">QI")
 def parse_log(log: bytes) -> Iterator[tuple[int, int]]:
     """Yield each page's (offset, length). Torn records are skipped."""
     for offset, length, crc in _RECORD.iter_unpack(log[: len(log) - len(log) % _RECORD.size]):
-        is_page = 0 < length <= _LARGEST_PAGE and not (offset | length) % _SECTOR
+        is_page = 0 < length <= _LARGEST_PAGE and not (offset | length) % _SECTOR and offset < _LARGEST_FILE
         if is_page and crc == zlib.crc32(_PLACE.pack(offset, length)):
             yield offset, length
 
@@ -40,14 +41,16 @@ class Overlay:
         self._pages = self._log = -1
         self._log_size = 0
         self._marked = True
-        self._names_synced = False
-        if self._paths and self._paths[1].exists():
-            with disk_errors(f"read the unsent changes in {self._paths[0]}"):
-                self._open()
-                log = self._paths[1].read_bytes()
-            self._log_size = len(log) - len(log) % _RECORD.size
-            for offset, length in parse_log(log):
-                self._include(offset, length)
+        self._unsynced_records = bytearray()
+        self._sync_failed = False
+        self.is_lost = False
+        """One of its two files was deleted. Both names are synced before either is written, so no crash does that."""
+        with disk_errors(f"read the unsent changes in {path}"):
+            sizes = [path.stat().st_size for path in self._paths if path.exists()]
+            if len(sizes) == 2:
+                self._load()
+            else:
+                self.is_lost = any(sizes)
 
     def runs(self, offset: int, length: int) -> Iterator[tuple[int, int]]:
         """The changed stretches within these bytes of one block, as (offset, length)."""
@@ -82,16 +85,21 @@ class Overlay:
                 self._append(offset, len(data))
                 self._include(offset, len(data))
         except OSError as error:
-            raise disk_error(f"write the unsent changes to {self._paths[0]}", error) from error
+            raise _checkpoint_error(f"write the unsent changes to {self._paths[0]}", error) from error
 
     def sync(self) -> None:
-        if self._pages >= 0:
-            with disk_errors(f"sync the unsent changes in {self._paths[0]}"):
-                os.fsync(self._pages)
-                os.fsync(self._log)
-                if not self._names_synced:
-                    sync_path(self._paths[0].parent)
-                    self._names_synced = True
+        if self._pages < 0:
+            return
+        try:
+            if self._sync_failed:
+                # The kernel forgets what a failed sync did not store. SQLite writes the pages again, but not these.
+                write_at(self._log, bytes(self._unsynced_records), self._log_size - len(self._unsynced_records))
+            self._sync_failed = True
+            os.fsync(self._pages)
+            os.fsync(self._log)
+        except OSError as error:
+            raise _checkpoint_error(f"sync the unsent changes in {self._paths[0]}", error) from error
+        self._sync_failed, self._unsynced_records = False, bytearray()
 
     def mark(self) -> int:
         """A number that stays the same, across restarts too, until the next write."""
@@ -106,18 +114,30 @@ class Overlay:
 
     def remove(self) -> None:
         for path in self._paths:
-            path.unlink(missing_ok=True)
+            with disk_errors(f"remove {path}"):
+                path.unlink(missing_ok=True)
+
+    def _load(self) -> None:
+        self._open()
+        log = self._paths[1].read_bytes()
+        self._log_size = len(log) - len(log) % _RECORD.size
+        for offset, length in parse_log(log):
+            self._include(offset, length)
 
     def _open(self) -> None:
-        descriptors = []
+        folder, descriptors = self._paths[0].parent, []
+        make_folder(folder)
         for path in self._paths:
             descriptors.append(os.open(path, os.O_RDWR | os.O_CREAT, 0o644))
             # A transaction that began before a poll or a revert may read here until it ends.
             weakref.finalize(self, os.close, descriptors[-1]).atexit = False
+        sync_path(folder)
         self._pages, self._log = descriptors
 
     def _append(self, offset: int, length: int) -> None:
-        write_at(self._log, _RECORD.pack(offset, length, zlib.crc32(_PLACE.pack(offset, length))), self._log_size)
+        record = _RECORD.pack(offset, length, zlib.crc32(_PLACE.pack(offset, length)))
+        write_at(self._log, record, self._log_size)
+        self._unsynced_records += record
         self._log_size += _RECORD.size
 
     def _bits(self, offset: int, length: int) -> Iterator[tuple[int, int]]:
@@ -133,3 +153,9 @@ class Overlay:
     def _include(self, offset: int, length: int) -> None:
         for index, bits in self._bits(offset, length):
             self.sectors[index] = self.sectors.get(index, 0) | bits
+
+
+def _checkpoint_error(doing: str, error: OSError) -> DiskError:
+    # SQLite ignores the failure of the checkpoint that follows a commit, but APSW raises it from that commit.
+    failure = disk_error(doing, error)
+    return type(failure)(f"{failure}. Only a checkpoint failed: every commit is safe, even one that raises this")

@@ -1,7 +1,7 @@
 """Sends one database's local changes: its changed pages, laid over the blocks that they belong to."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 from bcv import _pages
 from bcv._errors import ConflictError, ExpiredError
@@ -26,7 +26,7 @@ def send_changes(
     learn: Callable[[Head], object],
 ) -> None:
     """`learn` is told the manifest that holds the changes. Commits go on into the WAL meanwhile."""
-    with database.frozen(deadline) as version:
+    with database.frozen(deadline) as version, ExitStack() as stack:
         local = database.local
         if local.kind is Kind.STORED and not version.overlay.sectors:
             return
@@ -35,6 +35,7 @@ def send_changes(
             raise ConflictError("the container was created anew, with other sizes")
         hints = fetcher.hints(Order.of(origin, client, Tuning())) if origin else None
         content = Frozen(version, client)
+        stack.callback(content.thaw)
         count = -(-content.size // size)
         draft = Draft(
             remote,

@@ -2,9 +2,10 @@
 
 import random
 import threading
+from collections.abc import Callable
 
 from bcv import _pages
-from bcv._errors import DamagedError, NotFoundError
+from bcv._errors import DamagedError, Error, InputError, NotFoundError
 from bcv._manifest import Layout
 from bcv.vfs._mappings import Shortcuts
 from bcv.vfs._overlay import Overlay
@@ -58,21 +59,22 @@ class Version:
     def first_page(self, length: int, caller: Caller) -> bytearray:
         """The start of page 1, with a page count that SQLite will trust."""
         with self._lock:
-            shift = 0 if self.overlay.sectors.get(0, 0) & 1 else self.cookie_shift
+            reader, overlay = sources = self._sources
+            shift = 0 if overlay.sectors.get(0, 0) & 1 else self.cookie_shift
         page = bytes(self.read(0, max(length, _pages.HEADER_SIZE), caller))
         page_size = _pages.page_size(page)
         if page_size is None:
-            name = self.reader.layout.name if self.reader else "the database"
+            name = reader.layout.name if reader else "the database"
             raise DamagedError(f"{name!r} does not start with a SQLite header")
         # A shortcut would hand SQLite only the first part of a page that spans blocks.
         self._pages_fit_blocks = page_size <= self.block_size
         size = _pages.stated_size(page)
         if size is None:
-            stored = self.reader.layout.size if self.reader else page_size
+            stored = reader.layout.size if reader else page_size
             last_block = bytes(self.read(stored - self.block_size, self.block_size, caller))
             page = _pages.with_size(page, _pages.size_without_padding(page, last_block, stored))
-        elif self.reader and size > self.reader.layout.size and not self.overlay.sectors:
-            raise DamagedError(f"the header of {self.reader.layout.name!r} claims more than its blocks hold")
+        elif reader and size > reader.layout.size and not overlay.sectors and sources is self._sources:
+            raise DamagedError(f"the header of {reader.layout.name!r} claims more than its blocks hold")
         patched = bytearray(page)
         if shift:
             patched[40:44] = ((int.from_bytes(page[40:44]) + shift) % (1 << 31)).to_bytes(4)
@@ -100,18 +102,31 @@ class Version:
             self._sources = reader, overlay
 
 
-class Absent(Version):
+class _Unreadable(Version):
+    def __init__(self, error: Callable[[], Error]) -> None:
+        super().__init__(_LARGEST_PAGE, None, Overlay(None, _LARGEST_PAGE))
+        self.error = error
+
+    def read(self, offset: int, length: int, caller: Caller) -> bytes:
+        raise self.error()
+
+    def write(self, data: bytes, offset: int) -> None:
+        raise self.error()
+
+
+class Absent(_Unreadable):
     """Stands in for a database that no longer exists, for the connections that are still open on it."""
 
     def __init__(self, name: str) -> None:
-        super().__init__(_LARGEST_PAGE, None, Overlay(None, _LARGEST_PAGE))
-        self._message = f"the database {name!r} no longer exists"
+        super().__init__(lambda: NotFoundError(f"the database {name!r} no longer exists"))
 
-    def read(self, offset: int, length: int, caller: Caller) -> bytes:
-        raise NotFoundError(self._message)
 
-    def write(self, data: bytes, offset: int) -> None:
-        raise NotFoundError(self._message)
+class Lost(_Unreadable):
+    """Stands in for a database whose local pages are gone, so that what is left is neither read nor uploaded."""
+
+    def __init__(self, name: str) -> None:
+        message = f"a file that held unsent changes of {name!r} was deleted from the cache directory; revert them"
+        super().__init__(lambda: DamagedError(message))
 
 
 def cookie_shift_after(old: Version, new: Layout | None, *, discarded: bool = False) -> int:
@@ -129,6 +144,7 @@ class Frozen:
 
     def __init__(self, version: Version, client: str) -> None:
         self._version = version
+        self._thawed = False
         self._caller = Caller(client, in_bulk=True)
         header = bytes(version.first_page(_pages.HEADER_SIZE, Caller(client)))
         self.page_size = _pages.page_size(header) or 0
@@ -136,7 +152,14 @@ class Frozen:
 
     def read(self, offset: int, length: int) -> bytes:
         used = max(0, min(length, self.size - offset))
-        return bytes(self._version.read(offset, used, self._caller) if used else b"").ljust(length, b"\0")
+        data = bytes(self._version.read(offset, used, self._caller) if used else b"").ljust(length, b"\0")
+        if self._thawed:
+            raise InputError("the upload was abandoned")
+        return data
+
+    def thaw(self) -> None:
+        """Ctrl-C leaves threads behind, which must not pass off a later checkpoint's pages as this version's."""
+        self._thawed = True
 
 
 class Empty(Version):

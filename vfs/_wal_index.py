@@ -7,6 +7,7 @@ It installs no ctypes callback: those swallow Ctrl-C.
 import ctypes
 import os
 import struct
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 import apsw
 
-from bcv._errors import DiskError
+from bcv._errors import DiskError, InputError
 
 WRITER, CHECKPOINTER = 0, 1
 ALL_READERS = (3, 4, 5, 6, 7)
@@ -48,9 +49,20 @@ class WalIndex:
         connection.file_control("main", apsw.SQLITE_FCNTL_FILE_POINTER, ctypes.addressof(self._file))
         methods = ctypes.cast(self._file, ctypes.POINTER(ctypes.POINTER(ctypes.c_void_p)))[0]
         self._map, self._lock = _SHM_MAP(methods[_SHM_MAP_SLOT]), _SHM_LOCK(methods[_SHM_LOCK_SLOT])
+        self._holders: dict[int, object] = {}
+        self._closed = False
+        self._closing = threading.RLock()
         self._address()
 
+    def close(self) -> None:
+        """Before the connection closes, which frees the memory that this points to."""
+        with self._closing:
+            self._closed = True
+            self._holders.clear()
+
     def _address(self) -> int:
+        if self._closed:
+            raise InputError("the VFS has been closed")
         address = ctypes.c_void_p()
         if self._map(self._file, 0, _REGION_SIZE, 1, ctypes.byref(address)) or not address.value:
             raise DiskError("SQLite could not map a database's wal-index")
@@ -58,7 +70,8 @@ class WalIndex:
 
     def header(self) -> Header | None:
         """None until a connection has read the WAL, and for a moment during each commit."""
-        memory = ctypes.string_at(self._address(), 2 * _HEADER_SIZE)
+        with self._closing:
+            memory = ctypes.string_at(self._address(), 2 * _HEADER_SIZE)
         _, _, _, initialised, _, _, frames, pages, _, _ = _HEADER.unpack_from(memory)
         if not initialised or memory[:_HEADER_SIZE] != memory[_HEADER_SIZE:]:
             return None
@@ -93,10 +106,11 @@ class WalIndex:
     @contextmanager
     def holding(self, slots: Sequence[int], deadline: float) -> Iterator[None]:
         self._address()
+        holder = object()
         try:
             # Each is kept while the next is awaited, or busy readers would never all be out at once.
             for slot in slots:
-                pause = 0.0002
+                pause, self._holders[slot] = 0.0002, holder
                 while self._lock(self._file, slot, 1, apsw.SQLITE_SHM_LOCK | apsw.SQLITE_SHM_EXCLUSIVE):
                     if time.monotonic() >= deadline:
                         raise LockTimeout
@@ -104,6 +118,12 @@ class WalIndex:
                     pause = min(2 * pause, 0.002)
             yield
         finally:
-            # All of them, since Ctrl-C can come between taking a lock and noting it. SQLite skips those not held.
-            for slot in slots:
+            self.release(holder)
+
+    def release(self, holder: object = None) -> None:
+        """Let go of one holder's locks, or of all: Ctrl-C can keep a `with` from ending until it is collected."""
+        for slot, owner in list(self._holders.items()):
+            if holder in (None, owner):
+                # SQLite skips a lock that was never got.
                 self._lock(self._file, slot, 1, apsw.SQLITE_SHM_UNLOCK | apsw.SQLITE_SHM_EXCLUSIVE)
+                del self._holders[slot]
