@@ -16,7 +16,7 @@ from pathlib import Path
 from bcv import _keys, _operations
 from bcv._download import write_database
 from bcv._errors import BusyError, ConflictError, Error, ExistsError, ExpiredError, NotFoundError, StoreError
-from bcv._manifest import Layout, find_layout, has_database
+from bcv._manifest import Layout, find_layout, has_database, published_blocks
 from bcv._objects import Head, read_head
 from bcv._remote import Remote
 from bcv.vfs._cache import Cache
@@ -232,10 +232,15 @@ class LocalMount:
 
     def _adopt_landed_attempt(self, database: Database, deadline: float) -> None:
         manifest = self.head.manifest
-        if find_layout(manifest, database.name) != database.local.base:
-            for attempt, mark in reversed(database.local.attempts):
-                if attempt.landed(self.remote, manifest):
-                    return database.adopt_attempt(attempt.layout, mark, deadline)
+        current = find_layout(manifest, database.name)
+        for attempt, mark in reversed(database.local.attempts):
+            if current != database.local.base:
+                landed = attempt.landed(self.remote, manifest)
+            else:
+                # A name that is absent again may have been ours meanwhile, and been deleted since.
+                landed = current is None and attempt.witness in published_blocks(manifest)
+            if landed:
+                return database.adopt_attempt(attempt.layout, mark, deadline)
 
     def _send(self, database: Database, client: str, deadline: float, *, may_retry: bool = True) -> None:
         if database.local.attempts:
