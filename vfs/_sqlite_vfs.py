@@ -3,6 +3,7 @@
 import functools
 import os
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -66,6 +67,11 @@ class SQLiteVFS(apsw.VFS):
     def xDelete(self, filename: str, syncdir: bool) -> None:
         if filename not in self._cloud_paths:
             super().xDelete(filename, syncdir)
+
+    def xSleep(self, microseconds: int) -> int:
+        # APSW's own keeps the GIL, and with it the thread that is being waited for.
+        time.sleep(microseconds / 1e6)
+        return microseconds
 
     def xOpen(self, name: Any, flags: list[int]) -> Any:
         path = name.filename() if isinstance(name, apsw.URIFilename) else name

@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import apsw
 import pytest
@@ -47,6 +48,14 @@ def test_it_is_real_wal_mode_so_a_reader_and_a_writer_do_not_block_each_other(at
         reader.execute(ADD_ROW)
     assert stale.value.extendedresult == apsw.SQLITE_BUSY_SNAPSHOT
     assert reader.execute(f"ROLLBACK; {COUNT}").get == ROWS + 1
+
+
+def test_a_wait_for_a_lock_is_a_python_sleep_which_lets_the_holder_run(attached, monkeypatch):
+    vfs = attached(busy_timeout=0.1)
+    holder, waiter = connect(vfs), connect(vfs)
+    holder.execute(f"BEGIN; {ADD_ROW}")
+    monkeypatch.setattr("bcv.vfs._sqlite_vfs.time", SimpleNamespace(sleep=lambda seconds: holder.execute("COMMIT")))
+    assert waiter.execute(f"{ADD_ROW}; {COUNT}").get == ROWS + 2
 
 
 def test_a_connection_opened_read_only_sees_commits_and_cannot_write(attached):

@@ -6,7 +6,7 @@ import pytest
 import bcv
 from tests.support.databases import FILL, SUMMARY, make_container, query_file, query_stored
 from tests.support.faults import is_block, writes_manifest
-from tests.vfs.clients import ADD_ROW, COUNT, ROWS, SCAN, connect, held_at, publish, run, status
+from tests.vfs.clients import ADD_ROW, COUNT, ROWS, SCAN, connect, create, held_at, publish, run, status
 
 GROW = "INSERT INTO t(k, body) SELECT k, body FROM t"
 SHRINK = "DELETE FROM t WHERE id % 10"
@@ -62,6 +62,14 @@ def test_commits_and_reads_go_on_while_an_upload_waits_on_the_network(attached, 
     assert (reader.execute(COUNT).get, query_stored(box, sql=COUNT)) == (ROWS + 11, ROWS + 1)
     vfs.upload("box")
     assert reader.execute(COUNT).get == query_stored(box, sql=COUNT) == ROWS + 11
+
+
+def test_a_new_database_can_be_made_while_an_upload_waits_on_the_network(attached, tap):
+    vfs = attached(container=tap.box)
+    run(vfs, ADD_ROW)
+    with held_at(tap, writes_manifest, lambda: vfs.upload("box")):
+        create(vfs, "new.db").execute("PRAGMA page_size=512; CREATE TABLE t(x)")
+    assert run(vfs, "PRAGMA page_size", "new.db") == 512
 
 
 def test_an_old_version_reads_within_the_grace_period_and_then_says_to_poll(attached, box, tmp_path):
