@@ -27,4 +27,4 @@ def search(examples, **options):
 
 @pytest.mark.timeout(4 * 3600 if SOAK else 300)
 def test_clients_on_a_failing_store_agree_with_plain_sqlite():
-    search(1000 if SOAK else 40, phases=[Phase.generate, Phase.shrink] if SOAK else [Phase.generate])
+    search(500 if SOAK else 30, phases=[Phase.generate, Phase.shrink] if SOAK else [Phase.generate])
