@@ -24,9 +24,15 @@ class FileStore(Store):
     def __init__(self, config: StoreConfig) -> None:
         super().__init__(config)
         self._root = Path(config.container)
+        self._synced = False
 
     def get(self, key: str, *, span: range | None = None, unless: str | None = None) -> Reply | None:
         with _translated("read it"), open(self._root / key, "rb") as file:
+            if key == _keys.MANIFEST and not self._synced:
+                # A writer killed just after its rename takes the upload as done when it restarts, so it must last.
+                with suppress(OSError):
+                    sync_path(self._root)
+                self._synced = True
             status = os.fstat(file.fileno())
             if _version(status) == unless:
                 return None

@@ -4,7 +4,7 @@ import enum
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 import apsw
 
 from bcv import _codec
-from bcv._errors import DamagedError, DiskError, DiskFullError, Error, InputError
+from bcv._disk import sync_path
+from bcv._errors import DamagedError, DiskError, DiskFullError, Error, InputError, disk_errors
 from bcv._location import Location
 from bcv._manifest import Layout
 from bcv._objects import Head
 from bcv._publish import Attempt
+from bcv.vfs._signals import uninterrupted
 
 T = TypeVar("T")
 
@@ -81,6 +83,9 @@ class State:
         self._path = path
         self._lock = threading.Lock()
         self._closed = False
+        # A killed process can leave a commit unsynced. Power loss must not take it back once we have acted on it.
+        with disk_errors(f"sync {path}"), suppress(FileNotFoundError):
+            sync_path(Path(f"{path}-wal"))
         with self._errors():
             self._db = apsw.Connection(str(path), vfs="unix-excl")
             try:
@@ -100,7 +105,7 @@ class State:
                 raise
 
     def attachments(self) -> list[tuple[Attachment, Head | None]]:
-        with self._transaction():
+        with uninterrupted(), self._transaction():
             return [
                 (
                     Attachment(_text(alias), _location(*place), bool(had_secret), bool(secure)),
@@ -110,7 +115,7 @@ class State:
             ]
 
     def locals(self, alias: str) -> dict[str, Local]:
-        with self._transaction():
+        with uninterrupted(), self._transaction():
             rows = self._rows("SELECT * FROM local WHERE alias = ?", alias)
             return {row[2]: self._local(*row) for row in rows}
 
@@ -137,11 +142,11 @@ class State:
         # Even the names of a secure container's databases stay off the disk.
         stored = (head.token, head.data) if head and not attachment.secure else (None, None)
         row = (attachment.alias, place.storage, place.user, place.container, attachment.had_secret, attachment.secure)
-        with self._transaction():
+        with uninterrupted(), self._transaction():
             self._db.execute("REPLACE INTO container VALUES(?, ?, ?, ?, ?, ?, ?, ?)", row + stored)
 
     def drop_attachment(self, alias: str) -> None:
-        with self._transaction():
+        with uninterrupted(), self._transaction():
             self._db.execute("DELETE FROM container WHERE alias = ?", (alias,))
         # The container may next be attached securely, and its manifest must not linger in the WAL.
         with self._lock, self._errors():
@@ -150,7 +155,7 @@ class State:
 
     def save_local(self, alias: str, local: Local) -> None:
         origin = _codec.encode_layout(local.origin) if local.origin else None
-        with self._transaction():
+        with uninterrupted(), self._transaction():
             self._db.execute(
                 "REPLACE INTO local VALUES(?, ?, ?, ?, ?, ?, ?, ?)",
                 (
@@ -170,7 +175,7 @@ class State:
                 self._db.execute("INSERT INTO attempt VALUES(?, ?, ?, ?)", row)
 
     def drop_local(self, local: Local) -> None:
-        with self._transaction():
+        with uninterrupted(), self._transaction():
             self._db.execute(
                 "DELETE FROM local WHERE stem = ?1; DELETE FROM attempt WHERE stem = ?1", (local.stem,) * 2
             )
@@ -185,6 +190,7 @@ class State:
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
+        """Use inside `uninterrupted`: a Ctrl-C between this generator and its caller would leave the lock held."""
         with self._lock:
             if self._closed:
                 raise InputError("the VFS has been closed")
