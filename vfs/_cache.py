@@ -54,7 +54,9 @@ class Cache:
         self._sizes: OrderedDict[str, int] | None = None
         self._used = self._reserved = self._since_ageing = 0
         self._closed = False
-        self._room = threading.Condition()
+        # Taken directly: a Condition's `with` is Python code, where Ctrl-C could leave the lock held.
+        self._lock = threading.RLock()
+        self._room = threading.Condition(self._lock)
 
     def has(self, name: str) -> bool:
         return os.access(f"{self.folder}/{name}", os.F_OK)
@@ -66,7 +68,7 @@ class Cache:
             return set()
 
     def used(self) -> int:
-        with self._room:
+        with self._lock:
             self._count()
             return self._used
 
@@ -75,7 +77,7 @@ class Cache:
             # The file's time carries recency across restarts and to other processes.
             with suppress(OSError):
                 os.utime(f"{self.folder}/{name}", ns=(now := time.time_ns(), now))
-            with self._room:
+            with self._lock:
                 if self._sizes and name in self._sizes:
                     self._sizes.move_to_end(name)
 
@@ -93,19 +95,19 @@ class Cache:
                 self._release(name, size, stored)
 
     def remove(self, matches: Callable[[str], bool]) -> None:
-        with self._room:
+        with self._lock:
             for name in filter(matches, self.names()):
                 self._evict(name)
 
     def trim(self) -> None:
         """Come down to the capacity, which may be less than the last run's."""
-        with self._room:
+        with self._lock:
             self._count()
             self._make_room(0)
 
     def close(self) -> None:
         """After this nothing more is written, so the folder can be removed or handed on."""
-        with self._room:
+        with self._lock:
             self._closed = True
             self._room.wait_for(lambda: not self._reserved, timeout=10)
 
@@ -128,7 +130,7 @@ class Cache:
 
     def _reserve(self, size: int) -> bool:
         """Evict before writing, so that the folder never outgrows the capacity by more than one oversized file."""
-        with self._room:
+        with self._lock:
             self._room.wait_for(lambda: not self._reserved or self._reserved + size <= self.capacity)
             if self._closed:
                 return False
@@ -144,7 +146,7 @@ class Cache:
             return True
 
     def _release(self, name: str, size: int, stored: bool) -> None:
-        with self._room:
+        with self._lock:
             self._reserved -= size
             if stored and self._sizes is not None:
                 self._used += size - self._sizes.pop(name, 0)

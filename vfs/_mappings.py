@@ -52,6 +52,7 @@ class Mappings:
         self._views: OrderedDict[str, View] = OrderedDict()
         self._shortcuts: dict[str, list[tuple[Shortcuts, int]]] = {}
         self._shortcuts_made = 0
+        self._inodes: dict[str, int] = {}
         self._in_use: set[str] = set()
         self.lock = threading.Lock()
 
@@ -65,6 +66,8 @@ class Mappings:
         """Map the file, unless it is absent or torn."""
         with disk_errors(f"read the cache in {self.folder}"):
             try:
+                # Before mapping it: if it is replaced in between, we err towards letting it go.
+                inode = os.stat(f"{self.folder}/{name}").st_ino
                 stored = map_file(f"{self.folder}/{name}")
             except FileNotFoundError:
                 return None
@@ -72,7 +75,7 @@ class Mappings:
         if content is None or len(view := shelf.unseal(content)) != length:
             return None
         with self.lock:
-            self._views[name] = view
+            self._views[name], self._inodes[name] = view, inode
             if len(self._views) > _MOST_MAPPINGS:
                 self._drop(next(iter(self._views)))
         self.note_use(name)
@@ -101,10 +104,15 @@ class Mappings:
             self._drop(name)
 
     def drop_evicted(self) -> None:
-        """An unlinked file keeps its disk space for as long as it is mapped."""
-        for name in list(self._views):
-            if not os.access(f"{self.folder}/{name}", os.F_OK):
-                self.drop(name)
+        """Let go of what another process has evicted: an unlinked file keeps its disk space while it is mapped.
+
+        One that was fetched again has its old name, so only the inode shows that ours is gone.
+        """
+        for name, inode in self._inodes.copy().items():
+            with suppress(OSError):
+                if os.stat(f"{self.folder}/{name}").st_ino == inode:
+                    continue
+            self.drop(name)
 
     def age(self) -> None:
         with self.lock:
@@ -115,9 +123,11 @@ class Mappings:
         self.age()
         with self.lock:
             self._views.clear()
+            self._inodes.clear()
 
     def _drop(self, name: str) -> None:
         self._views.pop(name, None)
+        self._inodes.pop(name, None)
         self._in_use.discard(name)
         self._cut_shortcuts(name)
 

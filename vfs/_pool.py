@@ -30,11 +30,12 @@ class Pool:
         self._running = {True: 0, False: 0}
         self._idle = 0
         self._closed = False
-        lock = threading.Lock()
-        self._work, self._calm = threading.Condition(lock), threading.Condition(lock)
+        # Taken directly: a Condition's `with` is Python code, where Ctrl-C could leave the lock held.
+        self._lock = threading.Lock()
+        self._work, self._calm = threading.Condition(self._lock), threading.Condition(self._lock)
 
     def submit(self, key: str, run: Callable[[], bytes], *, urgent: bool) -> Future[bytes]:
-        with self._work:
+        with self._lock:
             if self._closed:
                 raise InputError("the VFS has been closed")
             task = self._tasks.get(key)
@@ -58,7 +59,7 @@ class Pool:
             self._serve(patience=0)
         except BaseException:
             # Ctrl-C: the thread may not exist. Counting one too few only starts a spare later.
-            with self._work:
+            with self._lock:
                 self._idle -= 1
             raise
         return task.future
@@ -70,11 +71,11 @@ class Pool:
         return len(self._waiting[False])
 
     def yield_to_urgent(self, seconds: float) -> None:
-        with self._calm:
+        with self._lock:
             self._calm.wait_for(lambda: not self._running[True] and not self._waiting[True], seconds)
 
     def close(self) -> None:
-        with self._work:
+        with self._lock:
             self._closed = True
             for waiting in self._waiting.values():
                 while waiting:
@@ -89,7 +90,7 @@ class Pool:
             pass
 
     def _run_one(self, patience: float) -> bool:
-        with self._work:
+        with self._lock:
             self._work.wait_for(lambda: self._closed or self._next_kind() is not None, patience)
             self._idle -= 1
             if (urgent := self._next_kind()) is None:
@@ -101,7 +102,7 @@ class Pool:
             outcome = task.run()
         except BaseException as error:
             outcome = error
-        with self._work:
+        with self._lock:
             del self._tasks[task.key]
             self._running[urgent] -= 1
             self._idle += 1

@@ -18,7 +18,6 @@ from bcv.vfs._local import Settings, closed, not_attached
 from bcv.vfs._mappings import Mappings
 from bcv.vfs._state import Attachment
 from bcv.vfs.daemon import _signal
-from bcv.vfs.daemon._borrowed import BorrowedMappings
 from bcv.vfs.daemon._link import Link
 from bcv.vfs.daemon._protocol import Message, attachment_in, describe
 from bcv.vfs.daemon._shared_mount import SharedMount, ask_with_proof
@@ -36,7 +35,7 @@ class DaemonBackend:
         self.tuning = settings.tuning
         self.capacity = self.requests = 0
         self.signal = memoryview(b"")
-        self.mappings: Mappings = BorrowedMappings(directory.blocks, self._note_use)
+        self.mappings: Mappings = Mappings(directory.blocks, self._note_use)
         self._directory, self._settings = directory, settings
         self._log = RequestLog(max_entries=0)
         self._instance = ""
