@@ -24,7 +24,6 @@ class Connection(apsw.Connection):
     _duties: Duties | None = None
     _wal_hook: WalHook | None = None
     _uploads_on_commit = False
-    _failed_uploads = 0
 
     @property
     def vfs(self) -> VFS:
@@ -75,13 +74,12 @@ class Connection(apsw.Connection):
     def __exit__(
         self, etype: type[BaseException] | None, evalue: BaseException | None, etraceback: TracebackType | None
     ) -> bool:
-        failed_before = self._failed_uploads
         try:
             return bool(super().__exit__(etype, evalue, etraceback))
         except apsw.SQLError as error:
-            if self._failed_uploads == failed_before or error.__context__ is None:
+            if self.in_transaction or error.__context__ is None:
                 raise
-            # APSW answers a failed commit with a rollback, whose own failure would hide the upload's.
+            # APSW rolls back a transaction that has already ended, and that failure would hide the store's.
             cause = error.__context__
         raise cause
 
@@ -180,7 +178,6 @@ def _after_commit(db: Any, schema: str, frames: int) -> int:
                 raise BusyError(_CURSOR_IN_THE_WAY)
             db.upload()
     except BaseException as error:
-        db._failed_uploads += 1
         if not isinstance(error, ConflictError):
             error.add_note("the commit is made locally, so do not repeat it; the next upload sends it")
         raise

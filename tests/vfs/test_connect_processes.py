@@ -86,6 +86,12 @@ ENDINGS = {
     "half-read query": "db = connect(); rows = connect(readonly=True).execute('SELECT * FROM t'); db.execute(INSERT)",
     "earlier exit handler": "import atexit; atexit.register(lambda: db.execute(INSERT)); db = connect()",
     "later exit handler": "import atexit; db = connect(); db.execute(INSERT); atexit.register(db.close)",
+    "outlives apsw": """
+        sys.addaudithook(lambda *_: None)
+        db = connect()
+        db.execute("SELECT * FROM bcv_database").fetchall()
+        db.execute(INSERT)
+    """,
     "thread": """
         import threading
         db = connect()

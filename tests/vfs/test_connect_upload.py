@@ -199,6 +199,17 @@ def test_however_a_commit_is_made_it_returns_once_stored_or_raises_the_cause(con
     assert stored_count(box) == 2002
 
 
+def test_a_with_block_raises_the_failure_of_a_read_that_ended_its_transaction(connect, tap):
+    db = connect(tap.box)
+    with pytest.raises(bcv.StoreError, match="refused"), db:
+        db.execute(INSERT)
+        tap.before = refuse
+        db.execute("UPDATE t SET body = ''")
+    tap.before = None
+    in_with_block(db)
+    assert db.execute(COUNT).get == 2001 and not db.in_transaction
+
+
 def test_a_transaction_is_one_version_and_a_rollback_or_a_read_is_none(connect, box):
     db = connect(upload="commit")
     with db:
