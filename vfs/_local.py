@@ -54,7 +54,13 @@ class LocalBackend:
             settings.shared_blocks or directory.blocks, settings.cache_size, shared=settings.shared_blocks is not None
         )
         mappings = Mappings(self.cache.folder, lambda name: self.cache.touch([name]), self.cache.written)
-        self.cache.on_evict, self.cache.on_ageing = mappings.drop, mappings.age
+
+        def age() -> None:
+            mappings.age()
+            if settings.shared_blocks:
+                mappings.drop_evicted()
+
+        self.cache.on_evict, self.cache.on_ageing = mappings.drop, age
         self.mounts: dict[str, LocalMount] = {}
         self.secure_keys: dict[str, bytes] = {}
         self._with_own_credentials: dict[str, Remote] = {}
