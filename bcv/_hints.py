@@ -8,6 +8,7 @@ Everything is keyed by block id, and a block never changes, so hints can be inco
     trailer  u32 CRC-32 of all that comes before
 """
 
+import functools
 import struct
 import zlib
 from collections.abc import Mapping
@@ -42,6 +43,24 @@ def range_size(block_size: int, count: int) -> int:
     return size
 
 
+def _joined_crc(crcs: list[int], size: int) -> int:
+    """The CRC-32 of pieces of `size` bytes laid end to end, without reading them again."""
+    joined = crcs[0]
+    for crc in crcs[1:]:
+        for bit, effect in enumerate(_effects_after(size)):
+            if joined >> bit & 1:
+                crc ^= effect
+        joined = crc
+    return joined
+
+
+@functools.cache
+def _effects_after(size: int) -> list[int]:
+    """A CRC is linear: each bit of its starting value flips a fixed set of bits `size` bytes later."""
+    zeros = bytes(size)
+    return [zlib.crc32(zeros, 1 << bit) ^ zlib.crc32(zeros) for bit in range(32)]
+
+
 class Section(NamedTuple):
     """What is known of one block."""
 
@@ -53,9 +72,9 @@ class Section(NamedTuple):
 
     @classmethod
     def of(cls, block: bytes, size: int) -> "Section":
-        view, crc = memoryview(block), zlib.crc32(block)
-        crcs = [zlib.crc32(view[at : at + size]) for at in range(0, len(block), size)] if size < len(block) else [crc]
-        return cls(crc, size, struct.pack(f">{len(crcs)}I", *crcs))
+        view = memoryview(block)
+        crcs = [zlib.crc32(view[at : at + size]) for at in range(0, len(block), size)]
+        return cls(_joined_crc(crcs, size), size, struct.pack(f">{len(crcs)}I", *crcs))
 
     def ranks(self) -> dict[int, int]:
         """By the page's offset in the block. A page of higher rank is nearer the top of its tree."""

@@ -110,12 +110,13 @@ def _check(reply: Reply, block_id: bytes, block_size: int, hints: Hints, span: r
         if not section.matches(span.start, data):
             raise DamagedError("it fails its checksum")
         return Block(data, checked=True)
-    crc = zlib.crc32(data) if section else None
+    crcs = {reply.crc32, section.crc if section else None} - {None}
+    crc = zlib.crc32(data) if crcs else None
     digests = {reply.md5, block_id[:16] if len(block_id) >= MD5_ID_SIZE else None} - {None}
     # MD5 takes three times as long as the CRC, so it is the second choice.
-    if (section and crc != section.crc) or (digests and (every or not section) and digests != {md5(data)}):
+    if (crcs and crcs != {crc}) or (digests and (every or not section) and digests != {md5(data)}):
         raise DamagedError("it fails its checksum")
-    return Block(data, checked=bool(section or digests), crc=crc)
+    return Block(data, checked=bool(crcs or digests), crc=crc)
 
 
 def _missing(remote: Remote, name: str, block_id: bytes) -> Error:

@@ -42,11 +42,12 @@ class Snapshot:
                 raise InputError(f"{path} is truncated: it has {length} bytes, and its header says {self.size}")
 
     def read(self, offset: int, length: int) -> bytes:
-        with self._reading():
-            data = self._file.xRead(min(length, self.size - offset), offset) if offset < self.size else b""
-        # Checked after the read: no commit since the start means that the file has not changed either.
-        with self._reading():
-            if self._connection.pragma("data_version") != self._data_version:
+        with self._turn():
+            # An unfinished query holds the read lock with the fewest calls, each of which can lose the GIL.
+            with closing(self._connection.execute("PRAGMA schema_version")):
+                data = self._file.xRead(min(length, self.size - offset), offset) if offset < self.size else b""
+            # Checked after the read: no commit since the start means that the file has not changed either.
+            if self._connection.execute("PRAGMA data_version").get != self._data_version:
                 raise SourceChanged(f"{self._path} changed while it was being read; try again")
         if offset == 0 and _pages.stated_size(data) != self.size:
             data = _pages.with_size(data, self.size)
@@ -63,8 +64,13 @@ class Snapshot:
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
-        with self._lock, _sqlite_errors(self._path), self._connection:
+        with self._turn(), self._connection:
             self._connection.pragma("schema_version")
+            yield
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        with self._lock, _sqlite_errors(self._path):
             yield
             if self._stamp and self._stamp != _stamp(self._path):
                 raise SourceChanged(f"{self._path} changed while it was being read, and cannot be locked; try again")

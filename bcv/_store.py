@@ -46,6 +46,8 @@ class Reply:
     modified: datetime | None = None
     md5: bytes | None = None
     """The MD5 that the store keeps of the whole object, if it keeps one."""
+    crc32: int | None = None
+    """Likewise, its CRC-32."""
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,8 @@ class Store:
                 wanted and wanted != (found and found.headers["ETag"])
             ):
                 return refusal(412, "ConditionNotMet")
-            return created, self.keep(key, [request.body], request.headers), []
+            echoed = {name: value for name, value in request.headers.items() if name == "x-amz-checksum-crc32"}
+            return created, self.keep(key, [request.body], request.headers) | echoed, []
         if request.method == "DELETE":
             self.objects.pop(key, None)
             return 202 if is_azure else 204, {}, []

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import re
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -23,6 +24,7 @@ class Answer:
     data: bytes = b""
     version: str = ""
     md5: bytes | None = None
+    crc32: int | None = None
 
 
 Fetch = Callable[[str | None], Answer]
@@ -86,7 +88,9 @@ def _reply(answer: Answer, data: bytes, size: int | None) -> Reply:
     if not answer.version:
         raise StoreError("the reply names no version of the object; is this the address of a storage service?")
     date, modified = (http_time(answer.headers.get(name)) for name in ("date", "last-modified"))
-    return Reply(data=data, version=answer.version, size=size, date=date, modified=modified, md5=answer.md5)
+    return Reply(
+        data=data, version=answer.version, size=size, date=date, modified=modified, md5=answer.md5, crc32=answer.crc32
+    )
 
 
 def http_time(text: str | None) -> datetime | None:
@@ -103,6 +107,14 @@ def md5_of(data: bytes) -> bytes:
 
 def encode_md5(data: bytes) -> str:
     return base64.b64encode(md5_of(data)).decode()
+
+
+def encode_crc32(data: bytes) -> str:
+    return base64.b64encode(zlib.crc32(data).to_bytes(4)).decode()
+
+
+def decode_crc32(text: str | None) -> int | None:
+    return int.from_bytes(base64.b64decode(text)) if text and re.fullmatch(r"[A-Za-z0-9+/]{6}==", text) else None
 
 
 def decode_md5(text: str | None) -> bytes | None:

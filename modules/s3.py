@@ -21,15 +21,25 @@ from bcv._errors import (
 )
 from bcv._store import Entry, Expect, Reply, Store, StoreConfig, http_error, import_extra
 from bcv.modules._network import Clients, brief, bucket_name, flag, hide_secrets_in_logs, service_url, token, translated
-from bcv.modules._replies import Answer, decode_md5, encode_md5, get_reply, http_time
+from bcv.modules._replies import Answer, decode_crc32, decode_md5, encode_crc32, encode_md5, get_reply, http_time
 
-_MD5_METADATA = "bcv-md5"
+_MD5_METADATA, _CRC32_METADATA = "bcv-md5", "bcv-crc32"
+# From this size on, an MD5 costs more than the rest of the request.
+_CRC32_FROM_BYTES = 256 << 10
 _REFUSED_CREDENTIALS = ("ExpiredToken", "InvalidToken", "TokenRefreshRequired")
 # A conditional write that merely overlapped another is resent: it has not yet won or lost.
-_PASSING_FAULTS = ("ConditionalRequestConflict", "OperationAborted", "BadDigest", "IncompleteBody")
+_PASSING_FAULTS = (
+    "ConditionalRequestConflict",
+    "OperationAborted",
+    "BadDigest",
+    "IncompleteBody",
+    "XAmzContentChecksumMismatch",
+)
 
 _wants_bare_etags: dict[tuple[str, str], bool] = {}
 """By endpoint and bucket, once a compare-and-swap has succeeded there."""
+_checks_crc32: dict[tuple[str, str], bool] = {}
+"""By endpoint and bucket, once the server has answered an upload that carried one."""
 
 
 class S3Store(Store):
@@ -44,6 +54,7 @@ class S3Store(Store):
         self._endpoint: str = self._client.meta.endpoint_url
         self._is_amazon = bool(re.search(r"\.amazonaws\.com(\.cn)?$", urlsplit(self._endpoint).hostname or ""))
         self.honours_conditions = self._is_amazon
+        self._place = self._endpoint, config.container
 
     def get(self, key: str, *, span: range | None = None, unless: str | None = None) -> Reply | None:
         def fetch(byte_range: str | None) -> Answer:
@@ -56,7 +67,8 @@ class S3Store(Store):
                 raise
             reply = result["ResponseMetadata"]
             headers, data = reply["HTTPHeaders"], result["Body"].read()
-            return Answer(reply["HTTPStatusCode"], headers, data, headers.get("etag", ""), self._md5(headers))
+            crc32 = decode_crc32(headers.get(f"x-amz-meta-{_CRC32_METADATA}"))
+            return Answer(reply["HTTPStatusCode"], headers, data, headers.get("etag", ""), self._md5(headers), crc32)
 
         with translated(_translate):
             return get_reply(fetch, span)
@@ -73,9 +85,8 @@ class S3Store(Store):
 
     def put(self, key: str, data: bytes, *, expect: str | Expect = Expect.ANYTHING) -> str:
         if not isinstance(expect, str):
-            return self._put(key, data, **({"IfNoneMatch": "*"} if expect is Expect.NOTHING else {}))
-        place = self._endpoint, self.config.container
-        bare = False if self._is_amazon else _wants_bare_etags.get(place)
+            return self._put(key, data, IfNoneMatch="*") if expect is Expect.NOTHING else self._put_anyway(key, data)
+        bare = False if self._is_amazon else _wants_bare_etags.get(self._place)
         try:
             version = self._put(key, data, IfMatch=expect.strip('"') if bare else expect)
         except ConflictError:
@@ -84,22 +95,37 @@ class S3Store(Store):
             if bare is not None:
                 raise
             version, bare = self._put(key, data, IfMatch=expect.strip('"')), True
-        _wants_bare_etags.setdefault(place, bool(bare))
+        _wants_bare_etags.setdefault(self._place, bool(bare))
         return version
 
+    def _put_anyway(self, key: str, data: bytes) -> str:
+        """Every make of server checks an MD5. A CRC-32 takes a third of the time, where it is known to be checked."""
+        checks_crc32 = self._is_amazon or _checks_crc32.get(self._place)
+        if checks_crc32 and len(data) >= _CRC32_FROM_BYTES:
+            crc32 = encode_crc32(data)
+            return self._send(key, data, ChecksumCRC32=crc32, Metadata={_CRC32_METADATA: crc32})[0]
+        if checks_crc32 is None and len(data) < _CRC32_FROM_BYTES:
+            crc32 = encode_crc32(data)
+            try:
+                version, echoed = self._send(key, data, ChecksumCRC32=crc32, **_with_md5(data))
+            except StoreError as error:
+                if isinstance(error, UnavailableError | AuthError) or error.status not in (400, 501):
+                    raise
+                _checks_crc32[self._place] = False
+            else:
+                _checks_crc32[self._place] = echoed == crc32
+                return version
+        return self._put(key, data)
+
     def _put(self, key: str, data: bytes, **condition: str) -> str:
-        md5 = encode_md5(data)
-        with translated(_translate_swap if "IfMatch" in condition else _translate):
-            result = self._client.put_object(
-                Bucket=bucket_name(self.config),
-                Key=key,
-                # Sent in pieces, each with its own timeout, so that a slow upload does not pass for a stall.
-                Body=io.BytesIO(data),
-                ContentMD5=md5,
-                Metadata={_MD5_METADATA: md5},
-                **condition,
-            )
-            return str(result["ETag"])
+        return self._send(key, data, **_with_md5(data), **condition)[0]
+
+    def _send(self, key: str, data: bytes, **options: Any) -> tuple[str, str | None]:
+        """The new version, and the CRC-32 that the server says it has checked."""
+        with translated(_translate_swap if "IfMatch" in options else _translate):
+            # Sent in pieces, each with its own timeout, so that a slow upload does not pass for a stall.
+            result = self._client.put_object(Bucket=bucket_name(self.config), Key=key, Body=io.BytesIO(data), **options)
+            return str(result["ETag"]), result.get("ChecksumCRC32")
 
     def delete(self, key: str) -> None:
         with suppress(NotFoundError), translated(_translate):
@@ -141,6 +167,11 @@ class S3Store(Store):
         self.__dict__.pop("_share", None)
 
 
+def _with_md5(data: bytes) -> dict[str, Any]:
+    md5 = encode_md5(data)
+    return {"ContentMD5": md5, "Metadata": {_MD5_METADATA: md5}}
+
+
 def _connect(config: StoreConfig) -> Any:
     import botocore.config
     import botocore.handlers
@@ -160,7 +191,7 @@ def _connect(config: StoreConfig) -> Any:
         read_timeout=config.timeout,
         max_pool_connections=config.connections,
         signature_version=botocore.UNSIGNED if flag(config, "anonymous") else None,
-        # Content-MD5 guards each upload and every make of server takes it, unlike a checksum in a trailer.
+        # Each upload carries a checksum in a header. Not every make of server takes one in a trailer.
         request_checksum_calculation="when_required",
         response_checksum_validation="when_required",
         s3={"payload_signing_enabled": False, **({"addressing_style": addressing} if addressing else {})},

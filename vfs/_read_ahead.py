@@ -89,7 +89,7 @@ class ReadAhead:
         return True
 
     def _window(self, index: int, step: int, blocks_scanned: int) -> list[int]:
-        width = min(self._widest, 2 * blocks_scanned * blocks_scanned)
+        width = min(self._widest, 2 * blocks_scanned**3)
         return [ahead for ahead in range(index + step, index + step * (width + 1), step) if 0 <= ahead < self._count]
 
     def _next_of_sweep(self, blocks: int) -> list[int]:

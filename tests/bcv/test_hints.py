@@ -164,3 +164,9 @@ def test_the_loser_of_a_conflict_leaves_the_winners_hints(box, tmp_path, monkeyp
     with pytest.raises(bcv.ConflictError):
         draft.publish(base=base)
     assert hinted_pages(box) == page_numbers(tmp_path / "winner.db")
+
+
+@pytest.mark.parametrize("size", [512, 4096, 1 << 16])
+def test_a_sections_crc_is_that_of_the_whole_block(size):
+    block = os.urandom(1 << 16)
+    assert Section.of(block, size).crc == zlib.crc32(block)

@@ -6,12 +6,14 @@ import subprocess
 import sys
 import threading
 from contextlib import closing, contextmanager
+from types import SimpleNamespace
 
 import apsw
 import pytest
 
 import bcv
 from bcv._hint_builder import HintBuilder
+from bcv._snapshot import open_snapshot
 from tests.support.databases import SUMMARY, change, contents, make_container, make_database, query_file, query_stored
 from tests.support.faults import Tap, is_block, writes_manifest
 
@@ -158,3 +160,18 @@ def test_a_path_that_is_no_file_is_refused(box, tmp_path):
         with pytest.raises(bcv.Error, match=cause):
             box.upload(path, "app.db")
     assert box.databases() == [] and not (tmp_path / "typo").exists()
+
+
+def test_no_writer_can_spill_pages_into_a_block_as_it_is_read(tmp_path):
+    live = make_database(tmp_path / "live.db", 500, pragmas="PRAGMA journal_mode=DELETE")
+    with open_snapshot(live, copy=False) as snapshot, closing(apsw.Connection(str(live))) as writer:
+        file = snapshot._file
+
+        def read_beside_a_writer(amount, offset):
+            with pytest.raises(apsw.BusyError):
+                writer.execute("BEGIN EXCLUSIVE")
+            return file.xRead(amount, offset)
+
+        snapshot._file = SimpleNamespace(xRead=read_beside_a_writer)
+        assert snapshot.read(0, 4096).startswith(b"SQLite")
+        writer.execute("BEGIN EXCLUSIVE; COMMIT")

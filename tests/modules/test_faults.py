@@ -5,6 +5,7 @@ import logging
 import socket
 import time
 import traceback
+import zlib
 from urllib.parse import unquote
 
 import pytest
@@ -46,7 +47,8 @@ def test_a_put_is_one_request_and_leaves_a_checksum(site):
         site.proxy.heal()
         store.put("key", data)
         reply = store.get("key")
-        assert (reply.data, reply.md5) == (data, hashlib.md5(data).digest())
+        assert reply.data == data
+        assert (reply.md5, reply.crc32) in ((hashlib.md5(data).digest(), None), (None, zlib.crc32(data)))
         assert reply.date and reply.modified
         assert [seen.headers["Expect"] for seen in site.proxy.requests] == [None, None]
 

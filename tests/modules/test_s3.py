@@ -1,8 +1,11 @@
+import os
+
 import pytest
 
 import bcv
 from bcv.modules.s3 import S3Store
 from tests.support import proxy as faults
+from tests.support.databases import make_database
 
 on_s3 = pytest.mark.parametrize("site", ["s3"], indirect=True)
 
@@ -58,8 +61,59 @@ def test_missing_credentials_are_named(site, monkeypatch):
     assert not site.proxy.requests
 
 
+CRC32 = "x-amz-checksum-crc32"
+
+
+def echo_crc32(exchange):
+    answer = exchange.forward()
+    answer.headers[CRC32] = exchange.headers[CRC32]
+    exchange.answer(answer)
+
+
+def ignore_crc32(exchange):
+    answer = exchange.forward()
+    answer.headers.pop(CRC32, None)
+    exchange.answer(answer)
+
+
+@pytest.fixture
+def unknown_server(monkeypatch):
+    monkeypatch.setattr("bcv.modules.s3._checks_crc32", {})
+
+
 @on_s3
-def test_a_server_that_rejects_checksum_trailers_works(site):
+@pytest.mark.parametrize(
+    ("server", "checks_crc32"),
+    [(echo_crc32, True), (ignore_crc32, False), (faults.refuse(400, "InvalidRequest"), False)],
+)
+def test_a_crc_stands_in_for_the_md5_only_where_the_server_checks_it(site, unknown_server, server, checks_crc32):
+    site.proxy.inject(server, when=lambda seen: seen.headers[CRC32], times=None)
+    store, large = site.open(), os.urandom(1 << 20)
+    for data in (large, b"small", large):
+        store.put("key", data)
+    first, *_, last = (seen.headers for seen in site.proxy.requests)
+    assert first["Content-MD5"] and not first[CRC32]
+    assert (bool(last[CRC32]), bool(last["Content-MD5"])) == (checks_crc32, not checks_crc32)
+    assert store.get("key").data == large
+
+
+@on_s3
+def test_a_block_stored_under_a_crc_is_checked_by_it_without_hints(site, unknown_server, tmp_path):
+    site.proxy.inject(echo_crc32, when=lambda seen: seen.headers[CRC32], times=None)
+    box = bcv.Container(site.name, **site.options)
+    box.create(block_size=1 << 18)
+    box.upload(make_database(tmp_path / "app.db", 100))
+    for entry in box.store.list("_bcv/hints/"):
+        box.store.delete(entry.key)
+    assert [seen.size for seen in site.proxy.requests if seen.method == "PUT" and not seen.headers["Content-MD5"]]
+    assert box.verify().without_checksum == 0
+    site.proxy.inject(faults.flip_byte, method="GET", when=lambda seen: "manifest" not in seen.path, times=None)
+    with pytest.raises(bcv.DamagedError, match="fails its checksum"):
+        box.download("app.db", tmp_path / "copy.db")
+
+
+@on_s3
+def test_a_server_that_rejects_checksum_trailers_works(site, unknown_server):
     def is_modern(seen):
         return any(word in str(seen.headers).lower() for word in ("x-amz-trailer", "checksum", "aws-chunked"))
 

@@ -81,10 +81,9 @@ def test_two_adjacent_misses_are_not_a_scan_and_three_are():
 
 def test_a_scans_window_widens_to_its_bound_and_stops_at_the_end():
     ahead = policy(count=30)
-    for number in range(3):
-        ahead.missed(0, number, number)
+    *_, first = (ahead.missed(0, number, number) for number in range(3))
     widths = [len(ahead.reached(index)) for index in range(1, 30)]
-    assert widths[0] < max(widths) == 16
+    assert (len(first.later), max(widths)) == (2, 16)
     assert widths[-3:] == [2, 1, 0]
 
 
