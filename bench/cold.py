@@ -145,9 +145,9 @@ def scale(rounds: int) -> None:
     for title, sql_for in (("Cold lookup by size", lookup_sql), ("Cold scan by size", lambda _: SCAN)):
         trials = {
             label: trial(unchecked, prefix=data.uploaded(name), sql=sql_for(name))
-            for label, name in (("272 MB", "plain"), ("2.7 GB", "large"))
+            for label, name in (("269 MB", "plain"), ("2.7 GB", "large"))
         }
-        compare(title, trials, rounds, ["272 MB"])
+        compare(title, trials, rounds, ["269 MB"])
     control("drop=large/")
     data.uploaded.cache_clear()
 

@@ -105,10 +105,11 @@ def measured() -> Iterator[Result]:
 
 
 def anonymous_megabytes(pid: int) -> float:
-    """Resident memory that no file backs, which leaves out the mapped cache."""
+    """Resident memory that no file backs, which leaves out the mapped cache. A child, such as a daemon, counts."""
     with suppress(OSError):
         if found := re.search(r"RssAnon:\s+(\d+)", Path(f"/proc/{pid}/status").read_text()):
-            return int(found[1]) * 1024 / 1e6
+            children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+            return int(found[1]) * 1024 / 1e6 + sum(anonymous_megabytes(int(child)) for child in children)
     return 0
 
 
