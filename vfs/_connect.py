@@ -54,7 +54,7 @@ def connect(
         head = read_head(box._remote)
         old = layout_at(box._remote, head, name, at)
     elif not create and not has_daemon and home.is_new():
-        head = _head_with(box, name)
+        head = _head_with(box, name, may_create=not readonly)
     writes = not (readonly or old or has_daemon)
     with ExitStack() as undo:
         slot = home.take(cache_size, writer=writes)
@@ -126,7 +126,7 @@ def _is_interval(value: Any) -> bool:
         return False
 
 
-def _head_with(box: Container, name: str) -> Head:
+def _head_with(box: Container, name: str, *, may_create: bool) -> Head:
     """Asked before the cache has anything for this address, so that a typo leaves nothing in it."""
     try:
         head = read_head(box._remote)
@@ -136,4 +136,6 @@ def _head_with(box: Container, name: str) -> Head:
     except NotFoundError as error:
         if box._location.module == "file" and os.path.isfile(path := os.path.join(str(box), name)):
             error.add_note(f"{path} is an ordinary file; Container.upload puts an SQLite file into a container")
+        elif may_create:
+            error.add_note("check the address, or give the create option to make it")
         raise

@@ -117,6 +117,9 @@ def test_exit_without_close_is_quiet_and_keeps_every_commit(root, unfinished):
 @pytest.mark.parametrize("ending", ["sys.exit()", "db.close(); vfs.close(); sys.exit()", "os._exit(0)"])
 def test_a_forked_child_gets_clear_errors_and_leaves_its_parent_unharmed(root, ending):
     script = f"""
+import warnings
+warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
+
 def files():
     return {{path: path.read_bytes() for path in (root / "cache").glob("[cs]*/*") if path.is_file()}} | {{
         "state": (root / "cache" / "state.db-wal").read_bytes()

@@ -104,6 +104,11 @@ def test_a_typo_leaves_nothing_behind(connect, tmp_path):
     assert (sorted(tmp_path.rglob("*")), apsw.vfs_names()) == before
 
 
+def test_a_missing_database_is_pointed_to_create(connect, tmp_path):
+    with pytest.raises(bcv.NotFoundError, match="the create option"):
+        connect(tmp_path / "store/new.db")
+
+
 def test_a_typo_makes_no_bucket(connect, s3_url, s3_server):
     import boto3
 
