@@ -242,7 +242,8 @@ class Cursor:
         cursor.exec_trace = describe
         with suppress(apsw.ExecTraceAbort, apsw.SQLError):
             cursor.execute(sql, parameters)
-        self._rows = iter(())
+        # Left to the garbage collector, the aborted statement would hang the connection's close before APSW 3.54.
+        self.close()
 
     def read_to_end(self) -> None:
         self.connection.streams.discard(self)

@@ -77,9 +77,12 @@ def test_ctrl_c_ends_a_query_that_reads_from_the_cache(root):
     script = """
 scramble(db, chance)
 db.pragma("cache_size", 1)
+db.create_scalar_function("announce", lambda: print("reading", flush=True), deterministic=True)
 try:
-    print("reading", flush=True)
-    db.execute("SELECT sum(length(a.body || b.body || c.body || d.body || e.body)) FROM t a, t b, t c, t d, t e").get
+    db.execute(
+        "SELECT sum(length(a.body || b.body || c.body || d.body || e.body)) FROM t a, t b, t c, t d, t e "
+        "WHERE announce() IS NULL"
+    ).get
 except KeyboardInterrupt:
     print(checked(db))
 """
