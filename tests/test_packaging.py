@@ -17,7 +17,7 @@ from tests.support.databases import make_database
 ROOT = Path(__file__).parents[1]
 CORE = {"apsw", "blockcachevfs", "click", "platformdirs", "rich"}
 NEEDED_BY_RICH = {"markdown_it_py", "mdurl", "pygments"}
-PACKAGE_FOLDERS = {"bcv": "bcv", "modules": "bcv/modules", "vfs": "bcv/vfs", "cli": "bcv/cli"}
+PACKAGE_FOLDERS = {"bcv": "bcv", **{name: f"bcv/{name}" for name in ("modules", "vfs", "blobs", "spaces", "cli")}}
 
 
 def run(*command, cwd=None, env=None, status=0):

@@ -1,0 +1,1 @@
+"""A database per tenant, over HTTP."""
