@@ -48,7 +48,8 @@ statements = st.one_of(
         ]
     ),
 )
-scripts = st.lists(statements, max_size=3)
+# Twice in one transaction, the ALTER would add the same column.
+scripts = st.lists(statements, max_size=3, unique=True)
 
 
 def faults(calls, kinds=PASSING_FAULTS + LASTING_FAULTS):

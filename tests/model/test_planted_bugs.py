@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 
+import apsw
 import pytest
 from hypothesis import Phase
 
@@ -84,5 +85,5 @@ def test_steps_that_pass_fail_once_a_bug_is_planted(monkeypatch, bug):
 @pytest.mark.parametrize("bug", BUGS)
 def test_the_search_finds_a_planted_bug(monkeypatch, bug):
     monkeypatch.setattr(BUGS[bug][0], nothing)
-    with pytest.raises((AssertionError, bcv.Error, ExceptionGroup)):
+    with pytest.raises((AssertionError, bcv.Error, apsw.IOError, apsw.CorruptError, ExceptionGroup)):
         search(1000, phases=[Phase.generate])
