@@ -135,8 +135,15 @@ def _reply_from(store: BlobStore, request: Request, body: _Body) -> Iterator[byt
             saved = store.save(body)
             yield bytes([Status.ALREADY_EXISTS if saved.already_exists else Status.OKAY]) + encode_hash(saved.sha256)
         case Verb.BLOB_DELETE:
-            store.delete(request.sha256)
-            yield _OKAY
+            try:
+                store.delete(request.sha256)
+            except bcv.BusyError:
+                # Either the catalogue is contended, or only artifacts hold the blob, which no retry would change.
+                if store.info(request.sha256).saved:
+                    raise
+                yield bytes([Status.INVALID_ARGUMENT])
+            else:
+                yield _OKAY
 
 
 def _status_of(error: Exception, request: Request) -> Status:
@@ -148,8 +155,6 @@ def _status_of(error: Exception, request: Request) -> Status:
         case LimitError() | bcv.DiskFullError() | bcv.StoreError(status=507):
             return Status.NO_SPACE
         case bcv.InputError():
-            return Status.INVALID_ARGUMENT
-        case bcv.BusyError() if request.verb is Verb.BLOB_DELETE:
             return Status.INVALID_ARGUMENT
     log.warning("%s failed: %s", request.verb.name, describe(error))
     return Status.INTERNAL_ERROR

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bcv.cli._blob_options import VECTOR_HELP, is_hash, parse_pairs, parse_vector, store_command
-from bcv.cli._output import Output, Size, format_size, format_time, printable
+from bcv.cli._output import Output, format_size, format_time, printable
 
 if TYPE_CHECKING:
     from bcv.blobs import Artifact, BlobStore
@@ -25,7 +25,7 @@ def info(blobs: BlobStore, out: Output, *, name: str) -> None:
     """Show all that is known of an artifact or a blob."""
     found = asdict(blobs.info(name) if is_hash(name) else blobs.artifact(name))
     shown = _fields({**found, "size": f"{format_size(found['size'])} ({found['size']:,} bytes)"})
-    out.listing(found, ("", ""), list(shown), plain=(_line(*field) for field in _fields(found)), empty="")
+    _listing(out, found, (), list(shown), plain=(_line(*field) for field in _fields(found)), empty="")
 
 
 @store_command("blob list s3://bucket/prefix", "blob list -tag draft -type video/mp4 ./store", name="list")
@@ -49,11 +49,12 @@ def list_artifacts(
         tag=next(iter(tags), None), link=next(iter(links), None), metadata=parse_pairs(pairs) or None, **filters
     )
     found = [a for a in candidates if set(tags) <= set(a.tags) and set(links) <= set(a.links)]
-    out.listing(
+    _listing(
+        out,
         found,
         ("Id", "Size", "Created", "Filename", "Tags"),
         [
-            (a.id, Size(a.size), f"{a.created.astimezone():%Y-%m-%d %H:%M}", a.filename, ", ".join(a.tags))
+            (a.id, format_size(a.size), f"{a.created.astimezone():%Y-%m-%d %H:%M}", a.filename, ", ".join(a.tags))
             for a in found
         ],
         plain=(_line(a.id, a.sha256, a.size, a.filename) for a in found),
@@ -155,13 +156,33 @@ def similar(blobs: BlobStore, out: Output, *, query: str, limit: int, model: str
     the best match comes first.
     """
     matches = blobs.similar(parse_vector(query) if query.lstrip().startswith(("[", "@")) else query, limit, model=model)
-    out.listing(
+    _listing(
+        out,
         [{**asdict(match.artifact), "similarity": match.similarity} for match in matches],
         ("Id", "Similarity", "Filename"),
-        [(match.artifact.id, round(match.similarity, 4), match.artifact.filename) for match in matches],
+        [(match.artifact.id, f"{match.similarity:.4f}", match.artifact.filename) for match in matches],
         plain=(_line(match.artifact.id, f"{match.similarity:.6f}", match.artifact.filename) for match in matches),
         empty="No artifact has an embedding to compare with.",
     )
+
+
+def _listing(
+    out: Output,
+    data: object,
+    headings: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    *,
+    plain: Iterable[str],
+    empty: str,
+) -> None:
+    """As `out.listing`, whose table would fold an id or a hash to fit the width. They are to be copied whole."""
+    if out.as_json or not (rows and out.on_terminal):
+        return out.done(data, empty, plain=plain)
+    from rich.cells import cell_len, set_cell_size
+
+    cells = [[printable(text) for text in row] for row in (headings, *rows) if row]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    out.lines("  ".join(map(set_cell_size, row, widths)).rstrip() for row in cells)
 
 
 def _report(out: Output, artifact: Artifact, what: str, values: Sequence[str]) -> None:

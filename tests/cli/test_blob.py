@@ -157,10 +157,10 @@ def test_a_mistake_gets_one_line_and_changes_nothing(cli, blob, code, words, cau
 
 
 def test_a_terminal_gets_tables_and_questions_but_no_content_or_control_codes(blob):
-    artifact = blob("put", "-filename", "[red]a\x1b[2Jb", "-tag", "draft", "film.mp4")
+    artifact = blob("put", "-filename", "[red]a\x1b[2Jb" + "n" * 120, "-tag", "draft", "film.mp4")
     for words in (["list"], ["info", artifact]):
         text = shown("blob", *words).text
-        assert "[red]a\\x1b[2Jb" in text and "2 MiB" in text and "draft" in text
+        assert "[red]a\\x1b[2Jb" in text and "2 MiB" in text and "draft" in text and artifact in text
     assert "Storing film.mp4" in shown("blob", "put", "film.mp4").text
     with on_terminal("blob", "get", artifact) as terminal:
         assert terminal.finish() == 2 and "name a FILE" in terminal.text
