@@ -18,6 +18,8 @@ SECTIONS = {
     "transfers": "transfers",
     "manifests": "transfers",
     "scale": "cold",
+    "blobs": "blobs",
+    "spaces": "spaces",
 }
 
 

@@ -31,13 +31,13 @@ MEANINGS = {
     Exit.OK: "Success.",
     Exit.FAILED: "The SQL failed, a question was answered with no, or anything not listed below.",
     Exit.USAGE: "An option, argument or input file is not acceptable, or a storage module's SDK is not installed.",
-    Exit.NOT_FOUND: "The container, database, version or file does not exist, or has expired.",
+    Exit.NOT_FOUND: "The container, database, version, blob or file does not exist, or has expired.",
     Exit.CONFLICT: "The name is taken, another writer got there first, or something is in use.",
     Exit.DENIED: "The credentials were refused, or the store or database is read-only.",
     Exit.STORE: "The store or the daemon could not be reached, or refused the request.",
     Exit.DAMAGED: "Stored data is missing or damaged.",
     Exit.DISK: "The local disk is full, or failed a read or a write.",
-    Exit.INTERRUPTED: "Ctrl-C. SIGTERM gives 143 and SIGHUP 129. The daemon exits with 0 on SIGINT and SIGTERM.",
+    Exit.INTERRUPTED: "Ctrl-C. SIGTERM gives 143 and SIGHUP 129. The daemon and the servers exit with 0 on SIGINT and SIGTERM.",
     Exit.BROKEN_PIPE: "The reader of the output went away, as `head` does.",
 }
 

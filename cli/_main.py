@@ -36,6 +36,8 @@ _COMMANDS = {
     "destroy": "bcv.cli._containers:destroy",
     "daemon": "bcv.cli._daemon:daemon",
     "status": "bcv.cli._daemon:status",
+    "blob": "bcv.cli._blob:blob",
+    "spaces": "bcv.cli._spaces:spaces",
     "completion": "bcv.cli._main:completion",
 }
 

@@ -134,7 +134,7 @@ class Output:
             redirect_stdout=False,
         ) as bar:
             task = bar.add_task(printable(label if len(label) <= 30 else f"{label[:27]}..."), total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
+            yield lambda done, total: bar.update(task, completed=done, total=total or None)
 
 
 def named_values(data: Mapping[str, object], prefix: str = "") -> Iterator[str]:
