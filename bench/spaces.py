@@ -19,8 +19,7 @@ import bcv.spaces
 from bench.harness import anonymous_megabytes, at_full_speed, control, print_table, scratch, url
 
 _ROWS = 10_000
-_SPACES = 1000
-_SECONDS = 2
+_SECONDS = 1.5
 _FILL = [
     "CREATE TABLE note(id INTEGER PRIMARY KEY, text)",
     "WITH n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT {rows}) INSERT INTO note SELECT i, 'note ' || i FROM n",
@@ -35,8 +34,13 @@ def spaces(rounds: int) -> None:
         command = ["bcv.cli", "spaces", "serve", "-keyfile", str(key), "-port", "0", "-cachedir", folder, "-container"]
         with _server(*command, url("spaces-warm")) as (port, _), _server("bench.spaces", f"{folder}/bare.db") as bare:
             _warm_queries(key, port, bare[0], rounds)
-        with _server(*command, url("spaces-many")) as (port, pid), at_full_speed():
-            _many_spaces(key, port, pid)
+        rows = []
+        # Fewer on S3, where the SDK takes a minute of CPU time to create a thousand.
+        for store, container, count in (("folder", f"{folder}/store", 1000), ("S3", url("spaces-many"), 150)):
+            with _server(*command, container) as (port, pid), at_full_speed():
+                rows += [[store, str(count), *row] for row in _many_spaces(key, port, pid, count)]
+        columns = ["store", "spaces", "", "seconds", "MB", "peak resident MB", "descriptors"]
+        print_table("Many spaces, with the store at full speed", columns, rows)
 
 
 def _warm_queries(key: Path, port: int, bare_port: int, rounds: int) -> None:
@@ -73,8 +77,8 @@ def _warm_queries(key: Path, port: int, bare_port: int, rounds: int) -> None:
     print_table("Writes to one database", ["clients", "a second", "store requests each"], rows)
 
 
-def _many_spaces(key: Path, port: int, pid: int) -> None:
-    names = [f"tenant-{number}" for number in range(_SPACES)]
+def _many_spaces(key: Path, port: int, pid: int, count: int) -> list[list[str]]:
+    names = [f"tenant-{number}" for number in range(count)]
     tokens = {name: bcv.spaces.issue_token(key, space=name, db="main", ability="write") for name in names}
     steps: dict[str, dict[str, Any]] = {
         "created": {"action": "batch", "statements": [sql.format(rows=100) for sql in _FILL]},
@@ -88,8 +92,7 @@ def _many_spaces(key: Path, port: int, pid: int) -> None:
         peak = int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
         descriptors = len(list(Path(f"/proc/{pid}/fd").iterdir()))
         rows.append([step, f"{seconds:.1f}", f"{anonymous_megabytes(pid):.0f}", f"{peak:.0f}", str(descriptors)])
-    columns = ["", "seconds", "MB", "peak resident MB", "descriptors"]
-    print_table(f"{_SPACES:,} spaces, with the store at full speed", columns, rows)
+    return rows
 
 
 @contextmanager

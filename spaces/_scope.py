@@ -1,7 +1,7 @@
 """The table and column limits of a token, applied to one schema.
 
 SQLite's authorizer reports most uses of a column. It does not report the columns of an INSERT, those that USING and
-NATURAL compare, or in every version those of RETURNING and of `INSERT ... SELECT *`. For these the text is read,
+NATURAL compare, and is not relied on for RETURNING or `INSERT ... SELECT *`. For these the text is read,
 and where it is ambiguous the statement is refused.
 """
 
@@ -15,6 +15,7 @@ from bcv.spaces._tokens import Grant
 Use: TypeAlias = tuple[str, str | None]
 """A table, and one of its columns or none."""
 
+_MOST_APPROVED = 32
 _ROWID = frozenset({"rowid", "oid", "_rowid_"})
 _BEFORE_A_TABLE = frozenset({"from", "join", ",", "(", "."})
 _SCHEMA_TABLES = frozenset({"sqlite_master", "sqlite_schema", "sqlite_temp_master", "sqlite_temp_schema"})
@@ -24,6 +25,11 @@ class Scope:
     def __init__(self, grant: Grant, schema: Schema) -> None:
         self._grant = grant
         self._schema = schema
+        self.approved: set[str] = set()
+        """Statements whose text has passed."""
+
+    def is_of(self, grant: Grant, schema: Schema) -> bool:
+        return grant is self._grant and schema is self._schema
 
     def objection(self, name: str, column: str | None) -> str | None:
         """Why the token may not use this table or column."""
@@ -51,13 +57,18 @@ class Scope:
 
     def objection_to_text(self, sql: str, written: set[str], contexts: set[str]) -> str | None:
         """`written` are the tables that the statement itself changes, and `contexts` the triggers that it may fire."""
+        if sql in self.approved:
+            return None
         statement = list(tokenize(sql))
         texts = [statement, *(self._schema.triggers[name] for name in contexts & self._schema.triggers.keys())]
         views = {name: table.definition for name, table in self._schema.tables.items() if table.kind == "view"}
         for text in texts:
             texts += [views.pop(name) for name in self._tables_in(text) & views.keys()]
         uses = [use for text in texts for finder in (self._joined, self._inserted) for use in finder(text)]
-        return self._first_objection([*uses, *self._returned(statement, written)])
+        objection = self._first_objection([*uses, *self._returned(statement, written)])
+        if objection is None and len(self.approved) < _MOST_APPROVED:
+            self.approved.add(sql)
+        return objection
 
     def _first_not_granted(self, name: str, columns: Iterable[str]) -> str | None:
         refused = next((column for column in columns if not self._grant.allows(name, column)), None)

@@ -1,7 +1,9 @@
 """A SQLite connection that runs one call at a time, under that call's token and the limits."""
 
 import re
+import secrets
 import time
+from contextlib import suppress
 from typing import Any
 
 import apsw
@@ -22,6 +24,8 @@ _STEPS_BETWEEN_SIZE_CHECKS = 500
 _LONGEST_PATTERN = 1000
 _SERVERS_TABLE = re.compile(r"no such table: (?:main\.)?(bcv_\w+|dbstat|sqlite_(?:dbpage|stmt|memstat))$", re.I)
 _CALLERS_FAULTS = (apsw.SQLError, apsw.MismatchError, apsw.RangeError, apsw.BindingsError, apsw.AuthError)
+# In our own statements. A caller who could send the same text would find it in the cache, authorised already.
+_OWN_MARK = f"/*{secrets.token_hex(16)}*/"
 _WRITE_IN_A_QUERY = "a query cannot write; use the action execute"
 
 
@@ -35,7 +39,7 @@ class Session:
         self._ability = Ability.READ
         self._scope: Scope | None = None
         self._schema: Schema | None = None
-        self._is_own_statement = False
+        self._is_own_statement = self._has_compiled = False
         self._objection: str | None = None
         self._written: set[str] = set()
         self._contexts: set[str] = set()
@@ -60,7 +64,8 @@ class Session:
         # SQLite's own would tell of the call before, which may be another token's.
         db.create_scalar_function("changes", lambda *_: self._changes_since(self._changes_at_start), 0)
         # Nothing local has to survive a crash, and an export must not hold rows that were deleted.
-        self._own("PRAGMA synchronous=OFF; PRAGMA secure_delete=ON; PRAGMA foreign_keys=ON; PRAGMA cache_size=-1024")
+        for setting in ("synchronous=OFF", "secure_delete=ON", "foreign_keys=ON", "cache_size=-1024"):
+            self._own(f"PRAGMA {setting}")
         db.authorizer = self._authorize
 
     def close(self) -> None:
@@ -135,8 +140,11 @@ class Session:
         return answer
 
     def _adopt(self, grant: Grant) -> None:
-        if grant.is_limited or self._scope or grant.ability is not self._ability:
-            scope = Scope(grant, self._current_schema()) if grant.is_limited else None
+        scope = None
+        if grant.is_limited:
+            schema = self._current_schema()
+            scope = self._scope if self._scope and self._scope.is_of(grant, schema) else Scope(grant, schema)
+        if scope is not self._scope or grant.ability is not self._ability:
             self._ability, self._scope = grant.ability, scope
             # Setting it again makes SQLite authorise each cached statement anew, those inside virtual tables too.
             self._db.authorizer = self._authorize
@@ -154,7 +162,7 @@ class Session:
             nonlocal columns
             if cursor.has_vdbe and columns is None:
                 self._check_prepared(cursor, text, statement.sql, may_write)
-                columns = [name for name, _ in cursor.get_description()]
+                columns, self._has_compiled = _column_names(cursor), False
             elif cursor.has_vdbe:
                 raise _several_statements()
             return True
@@ -162,16 +170,21 @@ class Session:
         self._objection = None
         self._written.clear()
         self._contexts.clear()
-        changes_before, rows = self._db.total_changes(), []
+        changes_before = self._db.total_changes()
+        rows: list[Any] = []
         cursor = self._db.cursor()
         cursor.exec_trace = inspect
+        # The text is checked against what the authorizer hears, and it hears nothing of a cached statement.
+        can_cache = self._scope is None or statement.sql in self._scope.approved
         try:
-            # With limits, the text is checked against what the authorizer hears, so it must hear it every time.
-            for row in cursor.execute(statement.sql, statement.params, can_cache=self._scope is None):
+            for row in cursor.execute(statement.sql, statement.params, can_cache=can_cache):
                 self._room -= least_size(row)
                 if self._room < 0:
                     raise self._result_too_large()
                 rows.append(row)
+            if self._has_compiled and columns:
+                # SQLite compiles a statement again at its first step if the schema has changed.
+                columns = self._describe(statement)
         except (apsw.Error, MemoryError, UnicodeDecodeError, KeyError) as error:
             if refusal := self._explain(error):
                 raise refusal from None
@@ -185,6 +198,20 @@ class Session:
         result = {"changes": self._changes_since(changes_before), "last_insert_rowid": self._db.last_insert_rowid()}
         return {**result, "columns": columns, "rows": rows} if columns else result
 
+    def _describe(self, statement: Statement) -> list[str]:
+        columns: list[str] = []
+
+        def note(cursor: apsw.Cursor, _text: str, _bindings: object) -> bool:
+            columns.extend(_column_names(cursor))
+            return not cursor.has_vdbe
+
+        cursor = self._db.cursor()
+        cursor.exec_trace = note
+        with suppress(apsw.ExecTraceAbort):
+            cursor.execute(statement.sql, statement.params, can_cache=False)
+        cursor.close(True)
+        return columns
+
     def _check_prepared(self, cursor: apsw.Cursor, text: str, sql: str, may_write: bool) -> None:
         if len(text) < len(sql) and first_token(sql.partition(text)[2]):
             raise _several_statements()
@@ -193,7 +220,7 @@ class Session:
                 raise Refusal("forbidden", "VACUUM is not allowed")
             if self._ability < Ability.WRITE:
                 raise Refusal("forbidden", _rules.READ_ONLY)
-        if self._scope and (objection := self._scope.objection_to_text(text, self._written, self._contexts)):
+        if self._scope and (objection := self._scope.objection_to_text(sql, self._written, self._contexts)):
             raise Refusal("forbidden", objection)
         if not (may_write or cursor.is_readonly or cursor.is_explain):
             raise Refusal("bad_request", _WRITE_IN_A_QUERY)
@@ -203,6 +230,7 @@ class Session:
     ) -> int:
         if self._is_own_statement:
             return apsw.SQLITE_OK
+        self._has_compiled = True
         if context is not None:
             self._contexts.add(fold(context))
         elif action in (apsw.SQLITE_INSERT, apsw.SQLITE_UPDATE, apsw.SQLITE_DELETE):
@@ -235,13 +263,14 @@ class Session:
                 return Refusal("sql_error", f'"params" has no value named {error}')
         if found := _SERVERS_TABLE.match(str(error)):
             return Refusal("forbidden", f"the table {found[1]} is not allowed")
-        return Refusal("sql_error", str(error)) if isinstance(error, _CALLERS_FAULTS) else None
+        # A full-text index that its owner has let drift from its content calls itself corrupt.
+        is_stale_index = getattr(error, "extendedresult", None) == apsw.SQLITE_CORRUPT_VTAB
+        return Refusal("sql_error", str(error)) if is_stale_index or isinstance(error, _CALLERS_FAULTS) else None
 
     def _own(self, sql: str, *params: str) -> list[Any]:
-        """Never cached, or a caller who sent the same text would find it authorised already."""
         self._is_own_statement = True
         try:
-            return self._db.execute(sql, params, can_cache=False).fetchall()
+            return self._db.execute(_OWN_MARK + sql, params).fetchall()
         finally:
             self._is_own_statement = False
 
@@ -263,6 +292,10 @@ class Session:
 
     def _database_too_large(self) -> Refusal:
         return Refusal("database_too_large", f"the database would exceed {self._limits.database_bytes} bytes")
+
+
+def _column_names(cursor: apsw.Cursor) -> list[str]:
+    return [name for name, _ in cursor.get_description()]
 
 
 def _several_statements() -> Refusal:

@@ -4,11 +4,10 @@ import asyncio
 import math
 import time
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO
 
 from bcv.spaces._limits import LARGEST_REQUESTS_WAITING_PER_SPACE, READERS_PER_SPACE, WAITING_PER_SPACE
 from bcv.spaces._reader import Reader
@@ -16,28 +15,10 @@ from bcv.spaces._refusals import Refusal
 from bcv.spaces._site import Site
 from bcv.spaces._tokens import Ability, Grant
 from bcv.spaces._wire import Call
+from bcv.spaces._workers import Workers
 from bcv.spaces._writer import Writer
 
-T = TypeVar("T")
 _THREADS = 64
-
-
-class Workers:
-    """Reads and writes have threads of their own, so that writes which wait for the store leave reads alone."""
-
-    def __init__(self) -> None:
-        self._reading = ThreadPoolExecutor(_THREADS, "bcv-spaces-read")
-        self._writing = ThreadPoolExecutor(_THREADS, "bcv-spaces-write")
-
-    def read(self, function: Callable[..., T], *args: Any) -> "asyncio.Future[T]":
-        return asyncio.get_running_loop().run_in_executor(self._reading, function, *args)
-
-    def write(self, function: Callable[..., T], *args: Any) -> "asyncio.Future[T]":
-        return asyncio.get_running_loop().run_in_executor(self._writing, function, *args)
-
-    def close(self) -> None:
-        self._reading.shutdown()
-        self._writing.shutdown()
 
 
 @dataclass
@@ -51,9 +32,9 @@ class _Write:
 class Space:
     """It takes a few threads at most: its readers, one that refreshes and one that writes."""
 
-    def __init__(self, site: Site, workers: Workers, name: str, staleness: float) -> None:
+    def __init__(self, site: Site, readers: Workers, writers: Workers, name: str, staleness: float) -> None:
         self._limits = site.limits
-        self._workers = workers
+        self._readers, self._writers = readers, writers
         self._staleness = staleness
         self._box = site.container(name)
         self._reader, self._writer = Reader(site, self._box), Writer(site, self._box)
@@ -96,8 +77,9 @@ class Space:
             # Ahead of need, so that a busy space never waits for the store.
             self._refresh()
         async with self._reading:
-            self._check_wait(now)
-            return await self._workers.read(self._reader.read, call, grant)
+            if self._has_waited_too_long(now):
+                raise _too_many()
+            return await self._readers.run(self._reader.read, call, grant)
 
     async def write(self, call: Call, grant: Grant) -> bytes:
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
@@ -107,21 +89,24 @@ class Space:
 
     @asynccontextmanager
     async def export(self, db: str) -> AsyncIterator[BinaryIO]:
-        queued_at = time.monotonic()
-        async with self._exporting:
-            self._check_wait(queued_at)
-            with await self._workers.read(self._reader.export, db) as file:
+        try:
+            await asyncio.wait_for(self._exporting.acquire(), self._limits.wait_seconds)
+        except TimeoutError:
+            raise _too_many() from None
+        try:
+            with await self._readers.run(self._reader.export, db) as file:
                 yield file
+        finally:
+            self._exporting.release()
 
-    def _check_wait(self, queued_at: float) -> None:
-        if time.monotonic() - queued_at > self._limits.wait_seconds:
-            raise _too_many()
+    def _has_waited_too_long(self, queued_at: float) -> bool:
+        return time.monotonic() - queued_at > self._limits.wait_seconds
 
     def _refresh(self) -> "asyncio.Task[None]":
         async def refresh() -> None:
             started_at = time.monotonic()
             try:
-                await self._workers.read(self._reader.refresh)
+                await self._readers.run(self._reader.refresh)
                 self._refreshed_at = started_at
             finally:
                 self._refreshing = None
@@ -142,12 +127,12 @@ class Space:
 
     async def _commit_group(self) -> None:
         first = self._writes[0]
-        if time.monotonic() - first.queued_at > self._limits.wait_seconds:
+        if self._has_waited_too_long(first.queued_at):
             return first.answer.set_exception(_too_many())
         group = [write for write in self._writes if write.call.db == first.call.db]
         answers: list[Any]
         try:
-            answers = await self._workers.write(self._writer.commit, first.call.db, [(w.call, w.grant) for w in group])
+            answers = await self._writers.run(self._writer.commit, first.call.db, [(w.call, w.grant) for w in group])
         except Exception as error:
             answers = [error] * len(group)
         self._written_at = time.monotonic()
@@ -164,7 +149,8 @@ class Spaces:
     def __init__(self, site: Site, staleness: float) -> None:
         self._site = site
         self._staleness = staleness
-        self._workers = Workers()
+        # Apart, so that writes which wait for the store leave reads alone.
+        self._readers, self._writers = Workers(_THREADS), Workers(_THREADS)
         self._open: OrderedDict[str, Space] = OrderedDict()
 
     async def run(self, call: Call, grant: Grant) -> bytes:
@@ -194,7 +180,8 @@ class Spaces:
 
     def close(self) -> None:
         """Call it once the event loop has ended."""
-        self._workers.close()
+        self._readers.close()
+        self._writers.close()
         while self._open:
             self._open.popitem()[1].close()
 
@@ -203,7 +190,9 @@ class Spaces:
             self._open.move_to_end(call.space)
             space.enter(call)
         else:
-            space = self._open[call.space] = Space(self._site, self._workers, call.space, self._staleness)
+            space = self._open[call.space] = Space(
+                self._site, self._readers, self._writers, call.space, self._staleness
+            )
             space.enter(call)
             self._close_idle()
         return space
@@ -214,7 +203,7 @@ class Spaces:
             is_unwanted = len(self._open) > limits.open_spaces or time.monotonic() - space.used_at > limits.idle_seconds
             if is_unwanted and space.is_idle:
                 del self._open[name]
-                self._workers.write(space.close)
+                self._writers.run(space.close)
 
 
 def _too_many() -> Refusal:

@@ -101,7 +101,7 @@ def _checks(
     columns: Iterable[str] | None,
     expires: float | None,
 ) -> biscuit.BlockBuilder:
-    block = biscuit.BlockBuilder()
+    block = biscuit.BlockBuilder("")
     if db is not None:
         block.add_code("check if db({db});", {"db": _checked_name(db, "database")})
     if ability is not None:

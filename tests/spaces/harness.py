@@ -80,6 +80,7 @@ def running(folder, container, keyfile, *options):
             assert line.startswith("listening on http://127.0.0.1:"), log.read_text()
             # Without keep-alive, no request can race with the server's closing of an idle connection.
             limits = httpx.Limits(max_connections=None, max_keepalive_connections=0)
+            # There is no TLS here, and loading the certificates is slow.
             with httpx.Client(base_url=line.split()[-1], timeout=120, limits=limits, verify=False) as http:
                 yield Server(process, keyfile, log, http)
         finally:

@@ -28,7 +28,7 @@ def container(request, tmp_path):
 def proxied(s3_server, tmp_path_factory, keyfile):
     proxy = FaultProxy(s3_server)
     url = f"s3://{fresh_name()}?endpoint=http://{proxy.address}"
-    with running(tmp_path_factory.mktemp("proxied"), url, keyfile, "-maxwait", "3s", "-staleness", "0") as server:
+    with running(tmp_path_factory.mktemp("proxied"), url, keyfile, "-maxwait", "2s", "-staleness", "0") as server:
         yield server, proxy, url
     proxy.close()
 

@@ -29,6 +29,15 @@ def test_execute_and_query(admin):
     assert admin.execute("DELETE FROM t WHERE id = 9 RETURNING a")["rows"] == [["y"]]
 
 
+@pytest.mark.parametrize("action", ["query", "execute"])
+@pytest.mark.parametrize("sql", ["SELECT * FROM t", "; SELECT * FROM t WHERE a = 0"])
+def test_the_columns_follow_a_change_of_schema(admin, action, sql):
+    admin.execute("CREATE TABLE t AS SELECT 1 AS a")
+    assert admin.call(action, sql).json()["columns"] == ["a"]
+    admin.execute("ALTER TABLE t ADD COLUMN b")
+    assert admin.call(action, sql).json()["columns"] == ["a", "b"]
+
+
 def test_values_come_back_intact(shared):
     values = [None, 2**63 - 1, -(2**63), 0.1, 1.0, "", "a\0b'\U0001f600", {"base64": "AP8="}, {"base64": ""}]
     values += [{"real": "Infinity"}, {"real": "-Infinity"}]

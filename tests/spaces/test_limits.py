@@ -56,6 +56,14 @@ def test_a_statement_that_runs_too_long_is_undone(admin):
     assert admin.rows("SELECT a FROM t") == [[2]]
 
 
+def test_a_row_cannot_take_all_memory(start, tmp_path):
+    client = start(tmp_path / "store").client()
+    wide = ", ".join(f"x || {number}" for number in range(400))
+    sql = f"WITH v(x) AS MATERIALIZED (SELECT hex(zeroblob(1500000))) SELECT {wide} FROM v"
+    assert client.outcome("query", sql) == "413 value_too_large"
+    assert client.rows("SELECT 1") == [[1]]
+
+
 def test_one_tenants_endless_queries_leave_room_for_others(start, tmp_path):
     server = start(tmp_path / "store", "-maxtime", "1h")
     greedy, other = server.client(), server.client()

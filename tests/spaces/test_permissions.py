@@ -197,9 +197,6 @@ def test_a_cached_statement_is_authorised_for_each_token(owner, limited, action)
         "DELETE FROM badge RETURNING rowid",
         "DELETE FROM person RETURNING bonus",
         "DELETE FROM secret",
-        "INSERT INTO watched VALUES(1)",
-        "INSERT INTO joined VALUES(1)",
-        "INSERT INTO filled VALUES(1)",
         "ALTER TABLE person RENAME COLUMN pay TO name2",
         "ALTER TABLE secret RENAME TO names2",
         "CREATE TRIGGER x AFTER INSERT ON secret BEGIN INSERT INTO copy VALUES(new.name); END",
@@ -229,6 +226,12 @@ def test_what_the_limits_cover_can_be_read(limited, sql, rows):
     assert limited.rows(sql) == limited.execute(sql)["rows"] == rows
 
 
+@pytest.mark.parametrize("table", ["watched", "joined", "filled"])
+def test_limits_hold_in_triggers(owner, limited, table):
+    sql = f"INSERT INTO {table} SELECT 1 WHERE 0"
+    assert [client.outcome("execute", sql) for client in (owner, limited, limited)] == ["200", *["403 forbidden"] * 2]
+
+
 def test_what_the_limits_cover_can_be_written(limited):
     results = limited.batch(
         "INSERT INTO person(id, name) VALUES(2, 'bo') RETURNING id * 2, name",
@@ -249,9 +252,11 @@ def test_a_limited_token_cannot_export(owner):
 def test_limits_follow_a_change_of_schema(admin):
     limited = admin.sibling(tables=["t", "u"], columns=["a"])
     admin.execute("CREATE TABLE t(a)")
-    limited.execute("INSERT INTO t VALUES(1)")
-    assert limited.rows("SELECT * FROM t") == [[1]]
+    for _ in range(3):
+        limited.batch("DELETE FROM t", "INSERT INTO t SELECT * FROM (SELECT 1)")
+        assert limited.rows("SELECT * FROM t") == limited.rows("SELECT a FROM t NATURAL JOIN t u") == [[1]]
     admin.batch("ALTER TABLE t ADD COLUMN b", "CREATE TABLE later(a)")
     assert limited.outcome("execute", "INSERT INTO t VALUES(1, 2)") == "403 forbidden"
+    assert limited.outcome("query", "SELECT a FROM t NATURAL JOIN t u") == "403 forbidden"
     assert limited.outcome("query", "SELECT * FROM t") == "403 forbidden"
     assert limited.outcome("query", "SELECT a FROM later") == "403 forbidden"
