@@ -36,19 +36,20 @@ def store(destination: Destination[R], source: Source, progress: Progress | None
         start, total = _extent(file)
         destination.check_size(total)
         for attempt in range(_ATTEMPTS):
-            upload, last = Upload(destination, announce=attempt > 0), b""
+            upload, short = Upload(destination, announce=attempt > 0), bytearray()
             try:
                 while data := _read(file, name, destination.chunk_size):
                     upload.write(data)
-                    last = data
+                    if start is None and upload.size <= destination.chunk_size:
+                        short += data
                     if progress:
                         progress(upload.size, total and max(total, upload.size))
                 return upload.commit()
             except Collected:
-                if start is None and len(last) < upload.size:
+                if start is None and len(short) < upload.size:
                     break
                 if start is None:
-                    file, start = io.BytesIO(last), 0
+                    file, start = io.BytesIO(short), 0
                 file.seek(start)
             finally:
                 upload.end()
