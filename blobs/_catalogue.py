@@ -166,8 +166,12 @@ class Catalogue:
 
     def _revert(self) -> None:
         self._disconnect()
-        if self._vfs:
-            self._vfs.revert(_ALIAS)
+        try:
+            if self._vfs:
+                self._vfs.revert(_ALIAS)
+        except bcv.Error:
+            # The version to go back to may have expired as well. An empty cache starts from the newest.
+            self._discard()
 
     def _newest(self) -> apsw.Connection | None:
         # A connection cannot follow a database that was deleted and made again.
