@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -20,7 +21,8 @@ from bcv.blobs._sessions import Heartbeat
 from bcv.blobs._tasks import Task, at_once
 
 R = TypeVar("R")
-_TIDY_SECONDS = 1.0
+_TIDY_SECONDS = 5.0
+_TIDY_AFTER_CTRL_C_SECONDS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +92,8 @@ class Upload(Generic[R]):
     def end(self, *, wait: bool = True) -> None:
         """Leaves to gc whatever was sent and not committed."""
         if self._heartbeat:
-            self._heartbeat.stop(_TIDY_SECONDS if wait else 0)
+            seconds = _TIDY_AFTER_CTRL_C_SECONDS if isinstance(sys.exception(), KeyboardInterrupt) else _TIDY_SECONDS
+            self._heartbeat.stop(seconds if wait else 0)
 
     def _take_buffer(self) -> bytes:
         data, self._buffer = bytes(self._buffer), bytearray()

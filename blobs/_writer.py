@@ -178,8 +178,9 @@ class BlobWriter(io.BufferedIOBase, Generic[R]):
 
     def discard(self) -> None:
         """Close it and store nothing."""
-        super().close()
-        self._upload.end()
+        if not self.closed:
+            super().close()
+            self._upload.end()
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind:

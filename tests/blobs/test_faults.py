@@ -30,6 +30,7 @@ OPERATIONS = {
 @pytest.mark.parametrize("operation", OPERATIONS)
 def test_each_store_call_fails_in_turn(folder_box, tmp_path, monkeypatch, operation, when, fault, times):
     skip_backoff(monkeypatch)
+    monkeypatch.setattr("bcv.blobs._sessions._SILENCE_SECONDS", 0)
     monkeypatch.setattr(os, "fsync", lambda _: None)
     with BlobStore(folder_box, chunk_size=CHUNK) as store:
         store.save(OLD)
@@ -52,7 +53,7 @@ def test_each_store_call_fails_in_turn(folder_box, tmp_path, monkeypatch, operat
             store.gc(True, older_than=0)
             report = store.verify()
             assert (report.blobs, store.load(sha256(OLD))) == (1 + len(store.artifacts()), OLD)
-            assert len(chunk_keys(box)) == report.chunks or any("/sessions/" in key for key in box.files())
+            assert len(chunk_keys(box)) == report.chunks
     assert first > 5
 
 

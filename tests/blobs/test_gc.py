@@ -1,6 +1,8 @@
 """Gc and rival writers, each placed at the worst moment."""
 
+import os
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -70,8 +72,11 @@ def test_the_heartbeat_keeps_an_idle_upload_alive(tap, folder_box, client, monke
     monkeypatch.setattr(_sessions, "_BEAT_SECONDS", 0.01)
     beats = threading.Semaphore(0)
     with client(tap.box, requests=1).writer() as file:
-        with in_the_past(folder_box, 7200):
-            file.write(content(3))
+        file.write(content(3))
+        while len(chunk_keys(folder_box)) < 3:
+            pass
+        for path in Path(str(folder_box)).glob("_bcv/blobs/default/*/*"):
+            os.utime(path, (0, 0))
         tap.after = lambda call: "/sessions/" in call.key and beats.release()
         assert beats.acquire(timeout=60) and beats.acquire(timeout=60)
         assert client(folder_box).gc(True).chunks == 0
