@@ -206,3 +206,12 @@ def test_closing_removes_the_cache(folder_box, tmp_path):
 def test_bad_options_are_refused(tmp_path, options):
     with pytest.raises(bcv.InputError):
         BlobStore(tmp_path, **options)
+
+
+def test_every_storage_module_holds_a_store(any_container, client):
+    any_container.create(block_size=1 << 17)
+    store = client(any_container)
+    kept = store.put(content(2.5))
+    store.delete(store.save(b"gone").sha256)
+    assert store.gc(True, older_than=0).chunks == 1
+    assert client(any_container).load(kept.id) == content(2.5)
