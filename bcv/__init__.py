@@ -68,6 +68,8 @@ if not TYPE_CHECKING:
         if name in _HOMES:
             value = globals()[name] = getattr(importlib.import_module(f"bcv.{_HOMES[name]}"), name)
             return value
+        if name in ("blobs", "spaces"):
+            return importlib.import_module(f"bcv.{name}")
         raise AttributeError(f"module 'bcv' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -89,3 +89,8 @@ def test_no_public_name_or_argument_has_gone():
 )
 def test_a_signature_may_grow_and_not_shrink(new, serves):
     assert public_api.still_serves("f(a, b=, *, c=)", new) is serves
+
+
+def test_the_services_are_reached_from_the_front_door():
+    script = "import bcv; print(bcv.blobs.BlobStore.__name__, bcv.spaces.__name__)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "BlobStore bcv.spaces\n"
