@@ -23,13 +23,13 @@ _SCHEMA_TABLES = frozenset({"sqlite_master", "sqlite_schema", "sqlite_temp_maste
 
 class Scope:
     def __init__(self, grant: Grant, schema: Schema) -> None:
-        self._grant = grant
+        self.grant = grant
         self._schema = schema
         self.approved: set[str] = set()
         """Statements whose text has passed."""
 
     def is_of(self, grant: Grant, schema: Schema) -> bool:
-        return grant is self._grant and schema is self._schema
+        return grant is self.grant and schema is self._schema
 
     def objection(self, name: str, column: str | None) -> str | None:
         """Why the token may not use this table or column."""
@@ -39,7 +39,7 @@ class Scope:
             return None
         if table and table.kind == "shadow":
             return self.objection(name.rpartition("_")[0], None)
-        if not self._grant.allows(name):
+        if not self.grant.allows(name):
             return f"the token does not cover the table {name}"
         if table and table.kind == "virtual":
             # MATCH, snippet() and the shadow tables each reach every column.
@@ -71,7 +71,7 @@ class Scope:
         return objection
 
     def _first_not_granted(self, name: str, columns: Iterable[str]) -> str | None:
-        refused = next((column for column in columns if not self._grant.allows(name, column)), None)
+        refused = next((column for column in columns if not self.grant.allows(name, column)), None)
         return None if refused is None else f"the token does not cover the column {name}.{refused}"
 
     def _first_objection(self, uses: Iterable[Use]) -> str | None:

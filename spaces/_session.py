@@ -40,6 +40,7 @@ class Session:
         self._scope: Scope | None = None
         self._schema: Schema | None = None
         self._is_own_statement = self._has_compiled = False
+        self._may_compile = True
         self._objection: str | None = None
         self._written: set[str] = set()
         self._contexts: set[str] = set()
@@ -72,13 +73,33 @@ class Session:
         self._db.close(True)
 
     def read(self, call: Call, grant: Grant) -> bytes:
-        if len(call.statements) == 1 and not grant.is_limited:
-            return self._run(call, grant, may_write=False)
+        if len(call.statements) == 1:
+            if not grant.is_limited:
+                self._adopt(grant)
+                return self._run(call, may_write=False)
+            if answer := self._read_again(call, grant):
+                return answer
         self._own("BEGIN")
         try:
-            return self._run(call, grant, may_write=False)
+            self._adopt(grant)
+            return self._run(call, may_write=False)
         finally:
             self._roll_back()
+
+    def _read_again(self, call: Call, grant: Grant) -> bytes | None:
+        """An approved statement needs no look at the schema: had that changed, SQLite would compile it again."""
+        if not (self._scope and self._scope.grant is grant and call.statements[0].sql in self._scope.approved):
+            return None
+        self._may_compile = False
+        try:
+            answer = self._run(call, may_write=False)
+        except Refusal:
+            if self._objection is None:
+                raise
+            return None
+        finally:
+            self._may_compile = True
+        return None if self._objection else answer
 
     def write(self, call: Call, grant: Grant) -> bytes:
         """A transaction of its own, not a savepoint: OR ROLLBACK or an interrupt must not undo its neighbours."""
@@ -87,7 +108,8 @@ class Session:
         try:
             most_pages = max(self._limits.database_bytes // self._number("page_size"), self._number("page_count"))
             self._stop_after_spilling(2 * most_pages)
-            answer = self._run(call, grant, may_write=True)
+            self._adopt(grant)
+            answer = self._run(call, may_write=True)
             self._db.set_progress_handler(None)
             # Full-text tables hold back their writes until a savepoint or the commit.
             self._own("SAVEPOINT flush")
@@ -116,8 +138,7 @@ class Session:
 
         self._db.set_progress_handler(check, _STEPS_BETWEEN_SIZE_CHECKS)
 
-    def _run(self, call: Call, grant: Grant, *, may_write: bool) -> bytes:
-        self._adopt(grant)
+    def _run(self, call: Call, *, may_write: bool) -> bytes:
         self._db.set_last_insert_rowid(0)
         self._changes_at_start = self._db.total_changes()
         self._room = self._limits.result_bytes
@@ -162,7 +183,9 @@ class Session:
             nonlocal columns
             if cursor.has_vdbe and columns is None:
                 self._check_prepared(cursor, text, statement.sql, may_write)
-                columns, self._has_compiled = _column_names(cursor), False
+                # Older SQLite gives ALTER TABLE the columns of a check that it runs inside.
+                columns = [] if not cursor.is_readonly and _starts_with(text, "alter") else _column_names(cursor)
+                self._has_compiled = False
             elif cursor.has_vdbe:
                 raise _several_statements()
             return True
@@ -216,7 +239,7 @@ class Session:
         if len(text) < len(sql) and first_token(sql.partition(text)[2]):
             raise _several_statements()
         if not cursor.is_readonly:
-            if (first := first_token(text)) and first.syntax == "vacuum":
+            if _starts_with(text, "vacuum"):
                 raise Refusal("forbidden", "VACUUM is not allowed")
             if self._ability < Ability.WRITE:
                 raise Refusal("forbidden", _rules.READ_ONLY)
@@ -230,6 +253,9 @@ class Session:
     ) -> int:
         if self._is_own_statement:
             return apsw.SQLITE_OK
+        if not self._may_compile:
+            self._objection = "the schema may have changed"
+            return apsw.SQLITE_DENY
         self._has_compiled = True
         if context is not None:
             self._contexts.add(fold(context))
@@ -292,6 +318,10 @@ class Session:
 
     def _database_too_large(self) -> Refusal:
         return Refusal("database_too_large", f"the database would exceed {self._limits.database_bytes} bytes")
+
+
+def _starts_with(sql: str, keyword: str) -> bool:
+    return (first := first_token(sql)) is not None and first.syntax == keyword
 
 
 def _column_names(cursor: apsw.Cursor) -> list[str]:

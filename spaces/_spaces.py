@@ -19,6 +19,7 @@ from bcv.spaces._workers import Workers
 from bcv.spaces._writer import Writer
 
 _THREADS = 64
+_MOST_CLOSING = 8
 
 
 @dataclass
@@ -151,10 +152,12 @@ class Spaces:
         self._staleness = staleness
         # Apart, so that writes which wait for the store leave reads alone.
         self._readers, self._writers = Workers(_THREADS), Workers(_THREADS)
+        self._closers = Workers(_MOST_CLOSING)
+        self._closing: set[asyncio.Future[None]] = set()
         self._open: OrderedDict[str, Space] = OrderedDict()
 
     async def run(self, call: Call, grant: Grant) -> bytes:
-        space = self._enter(call)
+        space = await self._enter(call)
         try:
             if call.action == "query" or grant.ability < Ability.WRITE:
                 return await space.read(call, grant)
@@ -166,7 +169,7 @@ class Spaces:
     async def export(self, call: Call, grant: Grant) -> AsyncIterator[BinaryIO]:
         if grant.is_limited:
             raise Refusal("forbidden", "a token with table or column limits cannot export the database")
-        space = self._enter(call)
+        space = await self._enter(call)
         try:
             async with space.export(call.db) as file:
                 yield file
@@ -182,10 +185,14 @@ class Spaces:
         """Call it once the event loop has ended."""
         self._readers.close()
         self._writers.close()
+        self._closers.close()
         while self._open:
             self._open.popitem()[1].close()
 
-    def _enter(self, call: Call) -> Space:
+    async def _enter(self, call: Call) -> Space:
+        # Opening is quicker than closing, so without this a sweep over many spaces would fill the memory.
+        while call.space not in self._open and len(self._closing) >= _MOST_CLOSING:
+            await asyncio.wait(self._closing, return_when=asyncio.FIRST_COMPLETED)
         if space := self._open.get(call.space):
             self._open.move_to_end(call.space)
             space.enter(call)
@@ -203,7 +210,8 @@ class Spaces:
             is_unwanted = len(self._open) > limits.open_spaces or time.monotonic() - space.used_at > limits.idle_seconds
             if is_unwanted and space.is_idle:
                 del self._open[name]
-                self._writers.run(space.close)
+                self._closing.add(closing := self._closers.run(space.close))
+                closing.add_done_callback(self._closing.discard)
 
 
 def _too_many() -> Refusal:

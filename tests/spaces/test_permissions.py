@@ -223,7 +223,8 @@ def test_limits_hold(limited, sql):
     ],
 )
 def test_what_the_limits_cover_can_be_read(limited, sql, rows):
-    assert limited.rows(sql) == limited.execute(sql)["rows"] == rows
+    assert [limited.rows(sql) for _ in range(3)] == [rows] * 3
+    assert limited.execute(sql)["rows"] == rows
 
 
 @pytest.mark.parametrize("table", ["watched", "joined", "filled"])
@@ -247,6 +248,14 @@ def test_what_the_limits_cover_can_be_written(limited):
 def test_a_limited_token_cannot_export(owner):
     for limits in ({"tables": ["person"]}, {"columns": ["name"]}):
         assert owner.sibling("admin", **limits).outcome("export") == "403 forbidden"
+
+
+def test_a_repeated_query_is_judged_again_when_its_view_changes(admin):
+    limited = admin.sibling(tables=["t", "v"])
+    admin.batch("CREATE TABLE t AS SELECT 1 a", "CREATE TABLE secret AS SELECT 1 a", "CREATE VIEW v AS SELECT a FROM t")
+    for source, expected in [("t JOIN secret USING(a)", "403 forbidden"), ("t", "200")] * 3:
+        admin.batch("DROP VIEW v", f"CREATE VIEW v AS SELECT t.a FROM {source}")
+        assert [limited.outcome("query", "SELECT a FROM v") for _ in range(3)] == [expected] * 3
 
 
 def test_limits_follow_a_change_of_schema(admin):
