@@ -190,7 +190,7 @@ class Spaces:
             self._open.popitem()[1].close()
 
     async def _enter(self, call: Call) -> Space:
-        # Opening is quicker than closing, so without this a sweep over many spaces would fill the memory.
+        # A space holds its memory and descriptors until it has closed, so opening must not run ahead of that.
         while call.space not in self._open and len(self._closing) >= _MOST_CLOSING:
             await asyncio.wait(self._closing, return_when=asyncio.FIRST_COMPLETED)
         if space := self._open.get(call.space):
