@@ -13,8 +13,8 @@ import apsw
 
 import bcv
 from bcv.blobs import _content
-from bcv.blobs._checks import check_labels, check_metadata, check_text, pack_vector
-from bcv.blobs._content import column
+from bcv.blobs._checks import check_labels, check_metadata, check_text, is_hash, pack_vector
+from bcv.blobs._content import Layout, column
 from bcv.blobs._records import Artifact, LimitError, Match
 
 Label: TypeAlias = Literal["tag", "link"]
@@ -59,11 +59,13 @@ class NewArtifact:
         self._vector = None if embedding is None else pack_vector(embedding)
         self._model = check_text(embedding_model, "embedding_model")
 
-    def insert(self, db: apsw.Connection, sha256: str, size: int) -> Artifact:
+    def enter(self, db: apsw.Connection, upload: str, layout: Layout, *, max_artifacts: int | None) -> Artifact:
+        check_room(db, max_artifacts)
+        _content.record(db, upload, layout, saved=False)
         now = time.time()
         db.execute(
             "INSERT INTO artifact VALUES(?, ?, ?, ?, ?, ?, ?, ?, NULL)",
-            (self._id, sha256, size, *self._fields, now, now),
+            (self._id, layout.sha256, layout.size, *self._fields, now, now),
         )
         set_metadata(db, self._id, self._metadata)
         add_labels(db, self._id, "tag", self._tags)
@@ -85,6 +87,8 @@ def check_room(db: apsw.Connection, max_artifacts: int | None) -> None:
 def get(db: apsw.Connection, artifact_id: str) -> Artifact:
     for artifact in find(db, {"id": artifact_id}, {}):
         return artifact
+    if is_hash(artifact_id):
+        raise bcv.InputError(f"{artifact_id} is a hash, but this takes an artifact's id; `info` of the hash names them")
     raise bcv.NotFoundError(f"there is no artifact with the id {artifact_id!r:.80}")
 
 

@@ -7,12 +7,11 @@ was first, it is applied again to theirs. So nothing outlives a call except what
 import os
 import random
 import secrets
-import shutil
-import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
@@ -20,7 +19,8 @@ import apsw
 
 import bcv
 from bcv.blobs import _schema
-from bcv.blobs._files import file_errors
+from bcv.blobs._chunks import Chunk
+from bcv.blobs._scratch import Scratch
 
 R = TypeVar("R")
 
@@ -43,11 +43,11 @@ class Catalogue:
         self._begin_process()
 
     def _begin_process(self) -> None:
-        self._pid = os.getpid()
-        self._lock = threading.RLock()
+        self._lock = threading.Lock()
         self._vfs: bcv.VFS | None = None
         self._db: apsw.Connection | None = None
-        self._folder = ""
+        self._scratch: Scratch | None = None
+        self._pid = os.getpid()
 
     def missing(self) -> bcv.NotFoundError:
         return bcv.NotFoundError(f"there is no {self.title}")
@@ -66,16 +66,20 @@ class Catalogue:
 
     def write(self, change: Callable[[apsw.Connection], R]) -> R:
         """Store `change`, which may be run many times. It makes no store: that takes `ensure`."""
+        sent: tuple[_schema.Receipt, R] | None = None
 
         def attempt() -> R:
+            nonlocal sent
             if not (db := self._newest()):
                 return self._on_empty(change)
+            if sent and _schema.has_landed(db, sent[0]):
+                return sent[1]
             with db:
                 before = db.total_changes()
                 result = change(db)
                 if db.total_changes() == before:
                     return result
-                db.execute("UPDATE store SET revision = revision + 1")
+                sent = _schema.next_revision(db), result
             self._upload()
             return result
 
@@ -99,18 +103,35 @@ class Catalogue:
 
         return self._retrying(attempt)
 
+    def delete(self) -> None:
+        with suppress(bcv.NotFoundError):
+            self._container.delete(self.name)
+
+    def chunks_in_use_at(self, moment: datetime) -> set[Chunk]:
+        """Or as near to it as the history goes, which also knows a catalogue that was deleted or replaced."""
+        with (
+            suppress(bcv.NotFoundError, bcv.ExpiredError, bcv.InputError),
+            closing(Scratch(self._cache_dir)) as scratch,
+        ):
+            times = [version.time for version in self._container.history(self.name)]
+            at = max((each for each in times if each <= moment), default=min(times))
+            with closing(apsw.Connection(str(self._container.download(self.name, scratch.path, at)))) as db:
+                _schema.check_format(db, self.name)
+                return {Chunk(*row) for row in db.execute("SELECT sha256, upload, size FROM chunk")}
+        return set()
+
     def close(self) -> None:
         self._closed = True
         if self._pid != os.getpid():
             return
-        # Another thread may be in a stalled request. It lets go of the cache when that ends.
+        # A call may be in a stalled request, or be what a signal handler interrupted. It lets go when it ends.
         if self._lock.acquire(timeout=0.2):
             try:
                 self._discard()
             finally:
                 self._lock.release()
-        elif self._folder:
-            shutil.rmtree(self._folder, ignore_errors=True)
+        elif scratch := self._scratch:
+            scratch.remove()
 
     def check_open(self) -> None:
         if self._closed:
@@ -125,10 +146,10 @@ class Catalogue:
                     return attempt()
                 except (bcv.ConflictError, bcv.ExpiredError) as error:
                     failures += 1
-                    if time.monotonic() > deadline:
-                        raise bcv.BusyError(f"other clients keep changing the {self.title}; try again") from error
                     pause = min(_LONGEST_PAUSE_SECONDS, (time.monotonic() - began) * 2 ** min(failures, 5))
                     self._revert()
+                    if time.monotonic() > deadline:
+                        raise bcv.BusyError(f"other clients keep changing the {self.title}; try again") from error
             time.sleep(random.uniform(0, pause))
 
     @contextmanager
@@ -194,11 +215,9 @@ class Catalogue:
     def _attach(self) -> None:
         with ExitStack() as undo:
             undo.callback(self._discard)
-            with file_errors("make a cache for the blob store's catalogue"):
-                if self._cache_dir:
-                    self._cache_dir.mkdir(parents=True, exist_ok=True)
-                self._folder = tempfile.mkdtemp(prefix="bcv-blobs-", dir=self._cache_dir)
-            self._vfs = bcv.VFS(self._folder, f"bcv-blobs-{secrets.token_hex(8)}", _CACHE_BYTES, http_log_entries=0)
+            self._scratch = Scratch(self._cache_dir)
+            name = f"bcv-blobs-{secrets.token_hex(8)}"
+            self._vfs = bcv.VFS(self._scratch.path, name, _CACHE_BYTES, http_log_entries=0)
             self._vfs.attach(self._container, _ALIAS)
             undo.pop_all()
 
@@ -219,14 +238,15 @@ class Catalogue:
             db.close(True)
 
     def _discard(self) -> None:
-        vfs, self._vfs = self._vfs, None
+        vfs, scratch, self._vfs, self._scratch = self._vfs, self._scratch, None, None
         with suppress(bcv.Error, apsw.Error):
             self._disconnect()
-        if vfs:
-            vfs.close()
-        if self._folder:
-            shutil.rmtree(self._folder, ignore_errors=True)
-            self._folder = ""
+        try:
+            if vfs:
+                vfs.close()
+        finally:
+            if scratch:
+                scratch.close()
 
 
 _inherited: list[object] = []

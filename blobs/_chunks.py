@@ -52,6 +52,9 @@ class Chunks:
     def delete(self, chunk: Chunk) -> None:
         self.objects.delete(self.key(chunk))
 
+    def all_keys(self) -> list[str]:
+        return [entry.key for entry in self.objects.list(self.prefix)]
+
     def stored(self) -> dict[Chunk, datetime | None]:
         """Every chunk object, with the time it was written."""
         prefix = f"{self.prefix}chunks/"

@@ -14,7 +14,9 @@ import apsw
 import bcv
 from bcv.blobs._checks import is_hash
 from bcv.blobs._chunks import Chunk
-from bcv.blobs._records import BlobInfo, BlobStats
+from bcv.blobs._records import BlobInfo, BlobStats, Saved
+
+_CONDEMNED_SECONDS = 30 * 86400
 
 
 class Collected(Exception):
@@ -100,10 +102,24 @@ def stats(db: apsw.Connection) -> BlobStats:
     )
 
 
+def condemn(db: apsw.Connection, uploads: Iterable[str]) -> None:
+    """Old verdicts are forgotten, and instead every upload that began before them is refused."""
+    now = time.time()
+    for upload in uploads:
+        db.execute("INSERT OR IGNORE INTO condemned SELECT ?, ?, revision + 1 FROM store", (upload, now))
+    if old := db.execute("SELECT max(revision) FROM condemned WHERE since < ?", (now - _CONDEMNED_SECONDS,)).get:
+        db.execute("UPDATE store SET forgotten = ?", (old,))
+        db.execute("DELETE FROM condemned WHERE revision <= ?", (old,))
+
+
+def check_not_condemned(db: apsw.Connection, upload: str, began_at_revision: int) -> None:
+    query = "SELECT forgotten > ? OR ? IN (SELECT upload FROM condemned) FROM store"
+    if db.execute(query, (began_at_revision, upload)).get:
+        raise Collected
+
+
 def admit(db: apsw.Connection, upload: str, chunks: Iterable[Chunk]) -> None:
     """Put to use the chunks that `upload` wrote or chose to share."""
-    if db.execute("SELECT 1 FROM condemned WHERE upload = ?", (upload,)).get:
-        raise Collected
     for chunk in chunks:
         current = find_chunk(db, chunk.sha256)
         if current and chunk.upload == upload:
@@ -135,6 +151,10 @@ def record(db: apsw.Connection, upload: str, new: Layout, *, saved: bool) -> boo
         )
         release(db, old_chunks)
     return old_id is not None
+
+
+def save(db: apsw.Connection, upload: str, new: Layout) -> Saved:
+    return Saved(new.sha256, new.size, record(db, upload, new, saved=True))
 
 
 def unsave(db: apsw.Connection, sha256: str) -> None:

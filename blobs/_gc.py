@@ -9,7 +9,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterable, Mapping
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import apsw
 
@@ -56,13 +56,15 @@ def collect(
     # A spare copy is all that repair could heal a damaged chunk from.
     is_sound = in_order(lambda twin: chunks.read_if_sound(twin) is not None, twins.values(), chunks.requests)
     needed = {spare for spare, sound in zip(twins, is_sound, strict=True) if not sound}
+    if strays and older_than:
+        # After a mistaken `create`, `delete` or `restore` of the catalogue, these are what would undo it.
+        needed |= catalogue.chunks_in_use_at(now - timedelta(seconds=min(older_than, now.timestamp())))
 
     def condemn(db: apsw.Connection) -> tuple[list[Chunk], int]:
         if _schema.stamp(db).store_id != began.store_id:
             return [], 0
         doomed = _unlisted(db, (chunk for chunk in strays if chunk not in needed))
-        for upload in {chunk.upload for chunk in doomed}:
-            db.execute("INSERT OR IGNORE INTO condemned VALUES(?)", (upload,))
+        _content.condemn(db, {chunk.upload for chunk in doomed})
         left = len(_unlisted(db, stored)) - len(doomed)
         doomed += [c for c in garbage if c not in needed and _content.remove_garbage(db, c) and not _is_used(db, c)]
         return doomed, left + db.execute("SELECT count(*) FROM garbage").get
@@ -89,6 +91,20 @@ def collect_regularly(catalogue: Catalogue, chunks: Chunks, seconds: float, stop
         except (bcv.Error, apsw.Error) as error:
             if not stop.is_set():
                 _logger.warning("background gc of the %s failed: %s", catalogue.title, error)
+
+
+def destroy(catalogue: Catalogue, chunks: Chunks) -> None:
+    """The catalogue goes first, so that none is left with holes."""
+    keys = chunks.all_keys()
+    if catalogue.exists():
+        catalogue.delete()
+        # Saves may have slipped in. But if the store has been made again, the newer keys may be its own.
+        newer = chunks.all_keys()
+        keys = keys if catalogue.exists() else newer
+    elif not keys:
+        raise catalogue.missing()
+    for _ in in_order(chunks.objects.delete, keys, chunks.requests):
+        pass
 
 
 def _recent_uploads(stored: Mapping[Chunk, datetime | None], now: datetime, seconds: float) -> set[str]:

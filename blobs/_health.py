@@ -60,7 +60,7 @@ def repair(catalogue: Catalogue, chunks: Chunks, progress: Progress | None) -> R
     records_fixed = catalogue.write(_fix_records)
     began, layouts, lost = catalogue.read(lambda db: (_schema.stamp(db), _layouts(db), column(db, _LOST)))
     found = _examine(catalogue, chunks, layouts, progress)
-    healed = _heal(catalogue, chunks, found.bad_chunks, began.store_id) if found.bad_chunks else 0
+    healed = _heal(catalogue, chunks, found.bad_chunks, began) if found.bad_chunks else 0
     if healed:
         found = _examine(catalogue, chunks, [layout for layout in layouts if layout.sha256 in found.problems], None)
     return RepairReport(
@@ -158,7 +158,7 @@ def _read_all(
             yield layout, faults
 
 
-def _heal(catalogue: Catalogue, chunks: Chunks, bad: set[Chunk], store_id: str) -> int:
+def _heal(catalogue: Catalogue, chunks: Chunks, bad: set[Chunk], began: _schema.Stamp) -> int:
     """Copy each bad chunk from a spare to a new key. The spare itself may already be condemned."""
     upload, copies = new_upload_id(), []
     spares: dict[str, list[Chunk]] = {}
@@ -170,8 +170,9 @@ def _heal(catalogue: Catalogue, chunks: Chunks, bad: set[Chunk], store_id: str) 
             chunks.write(copies[-1], data)
 
     def enter(db: apsw.Connection) -> int:
-        if _schema.stamp(db).store_id != store_id:
+        if _schema.stamp(db).store_id != began.store_id:
             raise catalogue.missing()
+        _content.check_not_condemned(db, upload, began.revision)
         wanted = [copy for copy in copies if _content.find_chunk(db, copy.sha256)]
         _content.admit(db, upload, wanted)
         return len(wanted)

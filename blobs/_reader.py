@@ -17,7 +17,7 @@ class BlobReader(io.BufferedIOBase):
     def __init__(self, catalogue: Catalogue, chunks: Chunks, hash_or_id: str, *, whole: bool = False) -> None:
         """With `whole`, it fetches as far ahead as it may from the start."""
         self._catalogue, self._chunks, self._whole = catalogue, chunks, whole
-        self._position = 0
+        self._position, self._pid = 0, os.getpid()
         self._fetches: dict[int, Task[bytes]] = {}
         self._use(self._look_up(hash_or_id))
 
@@ -102,6 +102,9 @@ class BlobReader(io.BufferedIOBase):
         return data
 
     def _load(self, index: int, wanted_up_to: int) -> None:
+        if self._pid != os.getpid():
+            # A forked child does not have the threads that were fetching.
+            self._fetches, self._pid = {}, os.getpid()
         layout = self._layout
         window = at_once(self._chunks.requests, layout.chunk_size)
         self._run = self._run + 1 if index == self._index + 1 else 1

@@ -9,9 +9,11 @@ import bcv
 
 FORMAT = 1
 _APPLICATION_ID = int.from_bytes(b"bcvB")
+_RECEIPTS_KEPT = 1000
 
 _TABLES = """
-CREATE TABLE store(id TEXT NOT NULL, revision INTEGER NOT NULL);
+CREATE TABLE store(id TEXT NOT NULL, revision INTEGER NOT NULL, forgotten INTEGER NOT NULL);
+CREATE TABLE receipt(revision INTEGER PRIMARY KEY, token BLOB NOT NULL);
 
 CREATE TABLE blob(
     id INTEGER PRIMARY KEY, sha256 TEXT NOT NULL UNIQUE, size INTEGER NOT NULL, chunk_size INTEGER NOT NULL,
@@ -25,7 +27,7 @@ CREATE TABLE garbage(
     sha256 TEXT, upload TEXT, size INTEGER NOT NULL, since REAL NOT NULL, revision INTEGER NOT NULL,
     PRIMARY KEY(sha256, upload)
 ) WITHOUT ROWID;
-CREATE TABLE condemned(upload TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE condemned(upload TEXT PRIMARY KEY, since REAL NOT NULL, revision INTEGER NOT NULL) WITHOUT ROWID;
 
 CREATE TABLE artifact(
     id TEXT NOT NULL UNIQUE, sha256 TEXT NOT NULL, size INTEGER NOT NULL, filename TEXT NOT NULL,
@@ -54,9 +56,16 @@ class Stamp(NamedTuple):
     """Counts the catalogue's writes."""
 
 
+class Receipt(NamedTuple):
+    """Tells a write whose reply was lost from a rival's, when cleanup has taken the history that would."""
+
+    stamp: Stamp
+    token: bytes
+
+
 def install(db: apsw.Connection) -> None:
     db.execute(f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {_TABLES}").fetchall()
-    db.execute("INSERT INTO store VALUES(?, 0)", (secrets.token_hex(16),))
+    db.execute("INSERT INTO store VALUES(?, 0, 0)", (secrets.token_hex(16),))
 
 
 def check_format(db: apsw.Connection, where: str) -> None:
@@ -68,3 +77,21 @@ def check_format(db: apsw.Connection, where: str) -> None:
 
 def stamp(db: apsw.Connection) -> Stamp:
     return Stamp(*db.execute("SELECT id, revision FROM store").get)
+
+
+def next_revision(db: apsw.Connection) -> Receipt:
+    db.execute("UPDATE store SET revision = revision + 1")
+    receipt = Receipt(stamp(db), secrets.token_bytes(12))
+    db.execute("INSERT INTO receipt VALUES(?, ?)", (receipt.stamp.revision, receipt.token))
+    db.execute("DELETE FROM receipt WHERE revision <= ?", (receipt.stamp.revision - _RECEIPTS_KEPT,))
+    return receipt
+
+
+def has_landed(db: apsw.Connection, receipt: Receipt) -> bool:
+    now, then = stamp(db), receipt.stamp
+    if now.store_id != then.store_id or now.revision < then.revision:
+        return False
+    token: bytes | None = db.execute("SELECT token FROM receipt WHERE revision = ?", (then.revision,)).get
+    if token is None:
+        raise bcv.UnavailableError("a change to the blob store was held up for too long to tell whether it was stored")
+    return token == receipt.token

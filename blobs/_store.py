@@ -6,7 +6,7 @@ import re
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -31,7 +31,6 @@ from bcv.blobs._records import (
     Saved,
     VerifyReport,
 )
-from bcv.blobs._tasks import in_order
 from bcv.blobs._upload import Destination
 from bcv.blobs._writer import BlobWriter, Source
 
@@ -118,24 +117,15 @@ class BlobStore:
 
     def destroy(self) -> None:
         """Delete the store and all its content. If that is interrupted, call it again."""
-        # Listed first, to spare the chunks of a store that someone makes under this name a moment later.
-        keys = [entry.key for entry in self._chunks.objects.list(self._chunks.prefix)]
-        if self.exists():
-            # Before the chunks, so that no catalogue is left with holes.
-            with suppress(bcv.NotFoundError):
-                self._container.delete(self.catalogue)
-        elif not keys:
-            raise self._catalogue.missing()
-        for _ in in_order(self._chunks.objects.delete, keys, self._chunks.requests):
-            pass
+        _gc.destroy(self._catalogue, self._chunks)
 
     def save(self, data: Source, *, progress: Progress | None = None) -> Saved:
         """Store bytes, the rest of a binary file, or the file at a `Path`, until `delete` of its hash."""
-        return _writer.store(self._destination(_enter_saved), data, progress)
+        return _writer.store(self._destination(_content.save), data, progress)
 
     def writer(self) -> BlobWriter[Saved]:
         """A file to write, which is saved when it is closed."""
-        return self._keeping_open(BlobWriter(self._destination(_enter_saved)))
+        return self._keeping_open(BlobWriter(self._destination(_content.save)))
 
     def open(self, hash_or_id: str) -> BlobReader:
         return self._keeping_open(BlobReader(self._catalogue, self._chunks, _reference(hash_or_id)))
@@ -354,13 +344,7 @@ class BlobStore:
         limit = self._max_artifacts
         if limit is not None:
             self._catalogue.read(lambda db: _artifacts.check_room(db, limit))
-
-        def enter(db: apsw.Connection, upload: str, layout: Layout) -> Artifact:
-            _artifacts.check_room(db, limit)
-            _content.record(db, upload, layout, saved=False)
-            return new.insert(db, layout.sha256, layout.size)
-
-        return self._destination(enter)
+        return self._destination(partial(new.enter, max_artifacts=limit))
 
     def _relabel(
         self,
@@ -375,10 +359,6 @@ class BlobStore:
     def _edit(self, id: str, edit: Callable[[apsw.Connection, str], None]) -> Artifact:
         key = _checks.check_id(id)
         return self._catalogue.write(lambda db: _artifacts.edited(db, key, edit))
-
-
-def _enter_saved(db: apsw.Connection, upload: str, layout: Layout) -> Saved:
-    return Saved(layout.sha256, layout.size, _content.record(db, upload, layout, saved=True))
 
 
 def _as_container(container: bcv.Container | StrPath) -> bcv.Container:

@@ -85,6 +85,7 @@ class Upload(Generic[R]):
         def enter(db: apsw.Connection) -> R:
             if _schema.stamp(db).store_id != began.store_id:
                 raise bcv.NotFoundError(f"the {self._to.catalogue.title} was destroyed during the upload")
+            _content.check_not_condemned(db, self._id, began.revision)
             return self._to.enter(db, self._id, layout)
 
         return self._to.catalogue.write(enter)

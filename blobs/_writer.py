@@ -126,7 +126,7 @@ class BlobWriter(io.BufferedIOBase, Generic[R]):
     """Stores what was written when it is closed. After a failed write, or if it is never closed, it stores nothing."""
 
     def __init__(self, destination: Destination[R]) -> None:
-        self._destination = destination
+        self._destination, self._pid = destination, os.getpid()
         self._upload = Upload(destination)
         self._opening = bytearray()
         """Held back until it fills a chunk, so that short content can be sent again."""
@@ -150,6 +150,7 @@ class BlobWriter(io.BufferedIOBase, Generic[R]):
             raise bcv.InputError("cannot write to a closed blob writer")
         view = _bytes_of(data)
         try:
+            self._check_process()
             self._destination.check_size(self.tell() + len(view))
             if self.tell() + len(view) < self._destination.chunk_size:
                 self._opening += view
@@ -170,6 +171,7 @@ class BlobWriter(io.BufferedIOBase, Generic[R]):
         if self.closed:
             return
         try:
+            self._check_process()
             self._result = self._upload.commit() if self._upload.size else store(self._destination, self._opening, None)
         except Collected:
             raise _collected() from None
@@ -180,7 +182,7 @@ class BlobWriter(io.BufferedIOBase, Generic[R]):
         """Close it and store nothing."""
         if not self.closed:
             super().close()
-            self._upload.end()
+            self._end(wait=True)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind:
@@ -189,4 +191,12 @@ class BlobWriter(io.BufferedIOBase, Generic[R]):
             self.close()
 
     def __del__(self) -> None:
-        self._upload.end(wait=False)
+        self._end(wait=False)
+
+    def _check_process(self) -> None:
+        if self._pid != os.getpid():
+            raise bcv.InputError("a forked child cannot use its parent's blob writer")
+
+    def _end(self, *, wait: bool) -> None:
+        if self._pid == os.getpid():
+            self._upload.end(wait=wait)

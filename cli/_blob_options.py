@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,11 +24,18 @@ VECTOR_HELP = "a JSON array of numbers, or @FILE for a file that holds one."
 store_option = click.option("-store", default=DEFAULT_STORE, metavar="NAME", show_default=True, help="The blob store.")
 
 
-def open_store(box: bcv.Container, name: str, *, create: bool = False) -> BlobStore:
+@contextmanager
+def open_store(box: bcv.Container, name: str, *, create: bool = False) -> Iterator[BlobStore]:
     """A mistyped name is an error, but the default store is there, empty, before its first use."""
     from bcv.blobs import BlobStore
 
-    return BlobStore(box, name, create=create or name == DEFAULT_STORE)
+    try:
+        with BlobStore(box, name, create=create or name == DEFAULT_STORE) as blobs:
+            yield blobs
+    except bcv.DamagedError as error:
+        # In place of the general advice to restore, which cannot bring a chunk back.
+        error.add_note("`blob verify` names all damage")
+        raise
 
 
 def store_command(*examples: str, name: str | None = None) -> Callable[[Callable[..., None]], ContainerCommand]:

@@ -60,7 +60,7 @@ def repair(blobs: BlobStore, out: Output) -> None:
 
 
 @store_command("blob gc s3://bucket/prefix", "blob gc -full -grace 7d s3://bucket/prefix")
-@click.option("-full", is_flag=True, help="Remove all garbage, and what killed uploads left too.")
+@click.option("-full", is_flag=True, help="Ignore -limit, and remove what killed uploads left too.")
 @click.option("-grace", default="1h", help="How long unused chunks are kept, as in 90s, 10m, 2h or 7d.", **DURATION)
 @click.option(
     "-limit",
@@ -78,6 +78,8 @@ def gc(blobs: BlobStore, out: Output, *, full: bool, grace: float, limit: int) -
     with out.progress("Collecting") as progress:
         report = blobs.gc(full, older_than=grace, limit=limit, progress=progress)
     left = f" Garbage left: {counted(report.remaining, 'chunk')}." if report.remaining else ""
+    if left and grace and (full or report.chunks < limit):
+        left += " `-grace 0` also takes what was deleted lately."
     sentence = f"Removed {counted(report.chunks, 'chunk')} ({format_size(report.bytes)}).{left}"
     out.done(report, sentence, plain=named_values(asdict(report)))
 

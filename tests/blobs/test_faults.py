@@ -172,3 +172,43 @@ store.save(b"after")
     with process(code, folder_box, tmp_path) as child:
         assert child.communicate() == ("", "")
     assert client(folder_box).list() == sorted(map(sha256, (b"before", b"child", b"after")))
+
+
+def test_a_forked_child_can_use_an_open_reader_but_not_an_open_writer(folder_box, tmp_path, client):
+    code = """
+import signal
+from tests.support.faults import Tap
+tap, parent, forked, data = Tap(store.container), os.getpid(), threading.Event(), content(9)
+slow = BlobStore(tap.box, chunk_size=CHUNK, cache_dir=sys.argv[2])
+reader, writer = slow.open(store.save(data).sha256), slow.writer()
+tap.before = lambda call: "/chunks/" in call.key and sha256(data[:1000]) not in call.key and (
+    sha256(data[1000:2000]) in call.key or os.getpid() != parent or forked.wait()
+)
+start = reader.read(1000) + reader.read(1000)
+writer.write(content(2, 1))
+if not os.fork():
+    signal.alarm(60)
+    print(start + reader.read() == data)
+    try:
+        writer.close()
+    except bcv.InputError as error:
+        print(error)
+    sys.exit()
+os.wait()
+forked.set()
+writer.close()
+"""
+    with process(code, folder_box, tmp_path) as child:
+        assert child.communicate() == ("True\na forked child cannot use its parent's blob writer\n", "")
+    assert client(folder_box).load(sha256(content(2, 1))) == content(2, 1)
+
+
+def test_the_cache_of_a_killed_process_goes_when_another_is_made(folder_box, tmp_path, client):
+    code = "store.save(b'x'); print(flush=True); threading.Event().wait()"
+    with process(code, folder_box, tmp_path) as child:
+        child.stdout.readline()
+        client(folder_box, cache_dir=tmp_path / "cache").list()
+        assert len(os.listdir(tmp_path / "cache")) == 2
+    with BlobStore(folder_box, cache_dir=tmp_path / "cache") as store:
+        store.list()
+    assert len(os.listdir(tmp_path / "cache")) == 1

@@ -56,6 +56,7 @@ def test_a_file_goes_in_and_comes_out_by_id_or_hash(cli, blob, container):
     assert blob("verify").startswith("ok true\n")
 
     cli.fails(4, "blob", "delete", SHA256)
+    assert "takes an artifact's id" in cli.run("blob", "tag", SHA256, "draft").err
     assert blob("delete", first) == blob("delete", second["id"]) == blob("list") == ""
     assert cli.json("blob", "gc")["chunks"] == 0
     assert cli.json("blob", "gc", "-full", "-grace", "0")["bytes"] == len(DATA)
@@ -109,7 +110,8 @@ def test_damage_is_named_never_written_and_healed_by_a_good_copy(cli, blob, cont
     artifact = blob("put", "film.mp4")
     damage_last_chunk(container)
     Path("out").write_text("before")
-    cli.fails(7, "blob", "get", artifact, "out")
+    result = cli.run("blob", "get", artifact, "out")
+    assert result.code == 7 and "`blob verify`" in result.err and "`restore`" not in result.err
     assert Path("out").read_text() == "before" and not list(Path().glob(".*"))
     with started("blob", "get", artifact) as process:
         assert DATA[:-7].startswith(process.communicate()[0]) and process.returncode == 7
