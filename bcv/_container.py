@@ -96,7 +96,9 @@ class Container:
     def child(self, prefix: str) -> "Container":
         """The container under a key prefix, or subfolder, of this one, with the same settings."""
         _keys.check_key(prefix)
-        return self._remake(f"{self._location.container}/{prefix}")()
+        child = self._remake(f"{self._location.container}/{prefix}")()
+        child._remote.session.tested_buckets = self._remote.session.tested_buckets
+        return child
 
     def exists(self) -> bool:
         return self._remote.exists(_keys.MANIFEST)

@@ -190,16 +190,16 @@ class Remote(Store):
 
     def require_conditions(self) -> None:
         """Refuse to write to a look-alike server on which two writers could overwrite each other."""
-        if self.session.conditions_tested or self.session.store().honours_conditions:
+        if self.session.bucket in self.session.tested_buckets or self.session.store().honours_conditions:
             return
         with self.session.probe_lock:
-            if not self.session.conditions_tested:
+            if self.session.bucket not in self.session.tested_buckets:
                 if fault := self.labelled("test conditional writes")._probe():
                     raise ReadOnlyError(
                         f"{self.location} cannot be written safely: its server {fault}, so concurrent writers "
                         "would lose data. It can still be read"
                     )
-                self.session.conditions_tested = True
+                self.session.tested_buckets.add(self.session.bucket)
 
     def _probe(self) -> str | None:
         key = _keys.PROBES + secrets.token_hex(16)

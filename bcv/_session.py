@@ -35,7 +35,8 @@ class Session:
         if self.module.has_buckets and "/" in location.container:
             self.bucket, _, prefix = location.container.partition("/")
             self.prefix = f"{prefix}/"
-        self.conditions_tested = False
+        self.tested_buckets: set[str] = set()
+        """Those whose conditional writes have passed the test. A container shares this with its children."""
         self._secret: str | None = None
         self._asked = False
         self._reset()

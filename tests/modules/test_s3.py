@@ -169,6 +169,14 @@ def test_a_write_that_overlapped_another_is_resent(site):
     assert store.get("key").data == b"x"
 
 
+@on_s3
+def test_a_containers_children_test_the_server_once_between_them(site):
+    box = bcv.Container(site.name, **site.options)
+    for name in ("first", "second"):
+        box.child(name).store.put("key", b"x", expect=bcv.Expect.NOTHING)
+    assert {seen.path.split("/")[2] for seen in site.proxy.requests if "/probes/" in seen.path} == {"first"}
+
+
 def test_only_amazon_is_trusted_without_a_test(monkeypatch):
     def opened(**params):
         return S3Store(bcv.StoreConfig(container="bucket", params=params))
