@@ -34,6 +34,18 @@ def catalogue_name(store_name: str) -> str:
     return f"blobs-{store_name}.db"
 
 
+@contextmanager
+def _transaction(db: apsw.Connection) -> Iterator[None]:
+    """SQLite rolls back by itself after a failed read. `with db` would then fail to, and hide the cause."""
+    db.execute("BEGIN")
+    try:
+        yield
+        db.execute("COMMIT")
+    finally:
+        if db.in_transaction:
+            db.execute("ROLLBACK")
+
+
 class Catalogue:
     def __init__(self, container: bcv.Container, store_name: str, cache_dir: Path | None, *, create: bool) -> None:
         self.name = catalogue_name(store_name)
@@ -74,7 +86,7 @@ class Catalogue:
                 return self._on_empty(change)
             if sent and _schema.has_landed(db, sent[0]):
                 return sent[1]
-            with db:
+            with _transaction(db):
                 before = db.total_changes()
                 result = change(db)
                 if db.total_changes() == before:
@@ -96,7 +108,7 @@ class Catalogue:
             if not self._create:
                 raise self.missing()
             db = self._db = self._connect(apsw.SQLITE_OPEN_CREATE)
-            with db:
+            with _transaction(db):
                 _schema.install(db)
             self._upload()
             return _schema.stamp(db)

@@ -85,6 +85,7 @@ def test_threads_share_a_store(folder_box, client):
     assert len(store.artifacts(tag="all")) == 4
 
 
+ALLOW_FORK_BESIDE_THREADS = "-Wignore:This process:DeprecationWarning"
 PRELUDE = """
 import os, sys, threading, bcv
 from bcv.blobs import BlobStore
@@ -102,7 +103,7 @@ def address(request, tmp_path):
 
 @contextmanager
 def process(code, address, tmp_path):
-    command = [sys.executable, "-c", PRELUDE + code, str(address), str(tmp_path / "cache")]
+    command = [sys.executable, ALLOW_FORK_BESIDE_THREADS, "-c", PRELUDE + code, str(address), str(tmp_path / "cache")]
     root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=root) as child:
         try:

@@ -3,14 +3,15 @@
 import itertools
 import os
 import threading
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
+from functools import partial
 
 import pytest
 
 import bcv
 from bcv.blobs import _catalogue, _content, _schema, _sessions
 from tests.blobs.support import Pipe, chunk_keys, content, sha256
-from tests.support.faults import Tap, drop_connection, in_the_past, skip_backoff, writes_manifest
+from tests.support.faults import Tap, drop_connection, in_the_past, is_block, refuse, skip_backoff, writes_manifest
 
 DATA = content(3)
 
@@ -160,3 +161,32 @@ def test_a_grace_period_longer_than_the_history_spares_what_its_oldest_version_n
     folder_box.delete(store.catalogue)
     store.save(b"after")
     assert (store.gc(True).chunks, store.gc(True, older_than=0).chunks) == (0, 3)
+
+
+@pytest.mark.parametrize("upheaval", ["cleanup", "refusal"])
+def test_each_fetch_of_the_catalogue_fails_in_turn(tmp_path, client, monkeypatch, upheaval):
+    """SQLite ends the transaction by itself after some failed reads, which must not hide their cause."""
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    monkeypatch.setattr(bcv, "VFS", partial(bcv.VFS, hints=False, read_ahead=False))
+    box = bcv.Container(tmp_path / "box")
+    box.create(block_size=1 << 14)
+    other = client(box)
+    other.put(b"first")
+
+    def replace_and_clean():
+        other.put(os.urandom(8), tags=["a"], links=["b"], metadata={"c": "d"}, embedding=[1])
+        box.cleanup(older_than=0)
+
+    for moment in itertools.count():
+        tap, fetches = Tap(box), itertools.count()
+        tap.once(
+            "before",
+            lambda call, n=moment, fetches=fetches: call.verb == "get" and is_block(call.key) and next(fetches) == n,
+            refuse if upheaval == "refusal" else replace_and_clean,
+        )
+        with suppress(bcv.StoreError) if upheaval == "refusal" else nullcontext():
+            assert other.load(client(tap.box).put(bytes([moment]), tags=["a"]).id) == bytes([moment])
+        if next(fetches) <= moment:
+            break
+    assert moment > 3
+    assert other.verify().blobs == len(other.artifacts())

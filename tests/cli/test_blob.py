@@ -171,6 +171,8 @@ def test_a_terminal_gets_tables_and_questions_but_no_content_or_control_codes(bl
         terminal.type("n\n")
         assert terminal.finish() == 1
     assert blob("stores") == "default"
+    blob("delete", blob("put", "-", stdin="brief"))
+    assert "`-grace 0`" in shown("blob", "gc").text
 
 
 def test_help_does_not_import_the_library():
