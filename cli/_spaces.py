@@ -55,8 +55,17 @@ def _limiting_options(function: F) -> F:
 @click.option("-maxrequest", "request_bytes", default="4M", help="The largest request, value and row.", **SIZE)
 @click.option("-maxresult", "result_bytes", default="8M", help="The largest result.", **SIZE)
 @click.option("-maxdatabase", "database_bytes", default="1G", help="The largest database.", **SIZE)
+@click.option(
+    "-maxdbs",
+    "databases_per_space",
+    type=click.IntRange(1),
+    metavar="N",
+    default=1000,
+    show_default=True,
+    help="How many databases a space may have.",
+)
 @click.option("-maxtime", "statement_seconds", default="5s", help="How long a request's SQL may run.", **DURATION)
-@click.option("-maxwait", "wait_seconds", default="30s", help="How long to wait for a turn, or retry.", **DURATION)
+@click.option("-maxwait", "wait_seconds", default="30s", help="How long to wait for a client or a turn.", **DURATION)
 @click.option(
     "-maxopen",
     "open_spaces",

@@ -19,9 +19,10 @@ class Limits:
     request_bytes: int = 4 << 20
     result_bytes: int = 8 << 20
     database_bytes: int = 1 << 30
+    databases_per_space: int = 1000
     statement_seconds: float = 5
     wait_seconds: float = 30
-    """How long a request may wait for its turn, and a write may go on trying to reach the store."""
+    """How long a request may take to arrive or wait for its turn, a write go on trying, and an export stall."""
     open_spaces: int = 64
     idle_seconds: float = 60
 

@@ -1,15 +1,15 @@
 """The table and column limits of a token, applied to one schema.
 
 SQLite's authorizer reports most uses of a column. It does not report the columns of an INSERT, those that USING and
-NATURAL compare, and is not relied on for RETURNING or `INSERT ... SELECT *`. For these the text is read,
-and where it is ambiguous the statement is refused.
+NATURAL compare, or a view that is read for no column, and is not relied on for RETURNING or `INSERT ... SELECT *`.
+For these the text is read, and where it is ambiguous the statement is refused.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 from bcv.spaces._schema import Schema
-from bcv.spaces._sql_text import Token, list_at, names_in, syntax_at, table_at, tokenize
+from bcv.spaces._sql_text import Token, list_at, names_in, syntax_at, table_at, tables_read, tokenize
 from bcv.spaces._tokens import Grant
 
 Use: TypeAlias = tuple[str, str | None]
@@ -17,7 +17,6 @@ Use: TypeAlias = tuple[str, str | None]
 
 _MOST_APPROVED = 32
 _ROWID = frozenset({"rowid", "oid", "_rowid_"})
-_BEFORE_A_TABLE = frozenset({"from", "join", ",", "(", "."})
 _SCHEMA_TABLES = frozenset({"sqlite_master", "sqlite_schema", "sqlite_temp_master", "sqlite_temp_schema"})
 
 
@@ -62,9 +61,12 @@ class Scope:
         statement = list(tokenize(sql))
         texts = [statement, *(self._schema.triggers[name] for name in contexts & self._schema.triggers.keys())]
         views = {name: table.definition for name, table in self._schema.tables.items() if table.kind == "view"}
+        uses: list[Use] = []
         for text in texts:
-            texts += [views.pop(name) for name in self._tables_in(text) & views.keys()]
-        uses = [use for text in texts for finder in (self._joined, self._inserted) for use in finder(text)]
+            for name in self._tables_in(text) & views.keys():
+                uses.append((name, None))
+                texts.append(views.pop(name))
+        uses += [use for text in texts for finder in (self._joined, self._inserted) for use in finder(text)]
         objection = self._first_objection([*uses, *self._returned(statement, written)])
         if objection is None and len(self.approved) < _MOST_APPROVED:
             self.approved.add(sql)
@@ -85,9 +87,7 @@ class Scope:
         return [(name, None), *((name, column) for column in self._columns(name))]
 
     def _tables_in(self, text: Sequence[Token]) -> set[str]:
-        """Every table that a FROM clause may name, and perhaps more."""
-        named = names_in([token for at, token in enumerate(text) if syntax_at(text, at - 1) in _BEFORE_A_TABLE])
-        return {name for name in named if name in self._schema.tables or name in _SCHEMA_TABLES}
+        return {name for name in tables_read(text) if name in self._schema.tables or name in _SCHEMA_TABLES}
 
     def _joined(self, text: Sequence[Token]) -> Iterator[Use]:
         is_natural = any(token.syntax == "natural" for token in text)
@@ -98,21 +98,24 @@ class Scope:
             yield from ((name, column) for column in self._columns(name) if is_natural or column in compared)
 
     def _inserted(self, text: Sequence[Token]) -> Iterator[Use]:
-        is_insert = False
+        name = None
         for at, token in enumerate(text):
             if token.syntax == "into":
-                is_insert = True
                 name, after = table_at(text, at + 1)
                 if name is not None and syntax_at(text, after) == "(":
                     yield from ((name, column) for item in list_at(text, after) for column in names_in(item))
                 elif name is not None and syntax_at(text, after) != "default":
                     yield from self._whole(name)
-            elif is_insert and token.syntax == "*" and syntax_at(text, at + 1) == "from":
+            elif name is None:
+                continue
+            elif token.name == "excluded" and syntax_at(text, at + 1) == ".":
+                yield from ((name, column) for column in names_in(text[at + 2 : at + 3]))
+            elif token.syntax == "*" and syntax_at(text, at + 1) == "from":
                 start = at + 2
                 while syntax_at(text, start) == "(":
                     start += 1
-                if (name := table_at(text, start)[0]) is not None:
-                    yield from self._whole(name)
+                if (source := table_at(text, start)[0]) is not None:
+                    yield from self._whole(source)
 
     def _returned(self, text: Sequence[Token], written: set[str]) -> Iterator[Use]:
         clause = text[next((at for at, token in enumerate(text) if token.syntax == "returning"), len(text)) :]

@@ -9,6 +9,7 @@ import socket
 import traceback
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager, suppress
+from typing import BinaryIO
 
 import apsw
 import uvicorn
@@ -16,7 +17,7 @@ from starlette.applications import Starlette
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
 import bcv
 from bcv.spaces._limits import SQLITE_HEAP_BYTES, Limits
@@ -28,7 +29,13 @@ from bcv.spaces._wire import encode_refusal, parse_call
 
 _EXPORT_CHUNK_BYTES = 256 << 10
 _SHUTDOWN_SECONDS = 300
-_HEADERS = {401: {"www-authenticate": "Bearer"}, 405: {"allow": "POST"}, 429: {"retry-after": "1"}}
+_HEADERS = {
+    "bad_token": {"www-authenticate": "Bearer"},
+    "token_expired": {"www-authenticate": "Bearer"},
+    "method_not_allowed": {"allow": "POST"},
+    "request_too_slow": {"connection": "close"},
+    "too_many_requests": {"retry-after": "1"},
+}
 
 
 def serve(
@@ -100,35 +107,57 @@ class _Invoke:
             if call.action == "export":
                 async with self._spaces.export(call, grant) as file:
                     is_streaming = True
-                    return await StreamingResponse(
-                        iter(lambda: file.read(_EXPORT_CHUNK_BYTES), b""),
-                        headers={"content-length": str(os.fstat(file.fileno()).st_size)},
-                        media_type="application/vnd.sqlite3",
-                    )(scope, receive, send)
+                    return await self._stream(file, scope, receive, send)
             response = Response(await self._spaces.run(call, grant), media_type="application/json")
         except ClientDisconnect:
             return
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             if is_streaming:
                 raise
             response = _refuse(_as_refusal(error))
         await response(scope, receive, send)
 
     async def _body(self, request: Request) -> bytes:
-        most, body = self._limits.request_bytes, bytearray()
+        most, seconds, body = self._limits.request_bytes, self._limits.wait_seconds, bytearray()
         if int(request.headers.get("content-length", 0)) <= most:
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > most:
-                    break
-            else:
-                return bytes(body)
+            try:
+                async with asyncio.timeout(seconds):
+                    while len(body) <= most:
+                        message = await request.receive()
+                        if message["type"] == "http.disconnect":
+                            raise ClientDisconnect
+                        body += message["body"]
+                        if not message.get("more_body") and len(body) <= most:
+                            return bytes(body)
+            except TimeoutError:
+                raise Refusal("request_too_slow", f"the request took more than {seconds:g} seconds to arrive") from None
         raise Refusal("request_too_large", f"the request exceeds {most} bytes")
 
+    async def _stream(self, file: BinaryIO, scope: Scope, receive: Receive, send: Send) -> None:
+        """A client that stops reading must not keep the file, and its space's turn to export, for ever."""
+        response = StreamingResponse(
+            iter(lambda: file.read(_EXPORT_CHUNK_BYTES), b""),
+            headers={"content-length": str(os.fstat(file.fileno()).st_size)},
+            media_type="application/vnd.sqlite3",
+        )
+        with suppress(TimeoutError):
+            async with asyncio.timeout(None) as stall:
 
-def _as_refusal(error: Exception) -> Refusal:
+                async def send_in_time(message: Message) -> None:
+                    stall.reschedule(asyncio.get_running_loop().time() + self._limits.wait_seconds)
+                    await send(message)
+                    if not stall.expired():
+                        stall.reschedule(None)
+
+                await response(scope, receive, send_in_time)
+
+
+def _as_refusal(error: BaseException) -> Refusal:
     if isinstance(error, Refusal):
         return error
+    if isinstance(error, asyncio.CancelledError):
+        # The upload goes on in its thread, so uvicorn's own 500 would be a refusal of a write that then lands.
+        return Refusal("outcome_unknown", "the server was stopped; a write may or may not take effect, as a whole")
     if isinstance(error, bcv.Error | apsw.Error | OSError | MemoryError):
         logger.warning("a request failed: %s", error)
         return Refusal("unavailable", "the server could not use its store or its disk; nothing was written")
@@ -139,7 +168,7 @@ def _as_refusal(error: Exception) -> Refusal:
 
 
 def _refuse(refusal: Refusal) -> Response:
-    return Response(encode_refusal(refusal), refusal.status, _HEADERS.get(refusal.status), "application/json")
+    return Response(encode_refusal(refusal), refusal.status, _HEADERS.get(refusal.code), "application/json")
 
 
 def _wrong_route(code: str) -> Callable[[Request, Exception], Response]:

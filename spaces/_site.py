@@ -77,8 +77,9 @@ class Site:
         else:
             self._free_aliases.append(alias)
 
-    def open(self, alias: str, db: str, *, writable: bool) -> Session:
-        flags = apsw.SQLITE_OPEN_READWRITE | apsw.SQLITE_OPEN_CREATE if writable else apsw.SQLITE_OPEN_READONLY
+    def open(self, alias: str, db: str, *, writable: bool, create: bool = False) -> Session:
+        flags = apsw.SQLITE_OPEN_READWRITE if writable else apsw.SQLITE_OPEN_READONLY
+        flags |= apsw.SQLITE_OPEN_CREATE if create else 0
         connection = apsw.Connection(f"/{alias}/{stored_name(db)}", flags, self.vfs.name, statementcachesize=32)
         return Session(connection, self.limits, self._watchdog)
 

@@ -20,6 +20,7 @@ from bcv.spaces._writer import Writer
 
 _THREADS = 64
 _MOST_CLOSING = 8
+_QUICK_READ_SECONDS = 0.001
 
 
 @dataclass
@@ -46,6 +47,7 @@ class Space:
         self._refreshing: asyncio.Task[None] | None = None
         self._refreshed_at = self._written_at = -math.inf
         self._calls = self._call_bytes = 0
+        self._has_slow_read = False
         self.used_at = time.monotonic()
 
     @property
@@ -80,7 +82,19 @@ class Space:
         async with self._reading:
             if self._has_waited_too_long(now):
                 raise _too_many()
-            return await self._readers.run(self._reader.read, call, grant)
+            return await self._read_in_turn(call, grant)
+
+    async def _read_in_turn(self, call: Call, grant: Grant) -> bytes:
+        # Never on the loop itself: any read may have to wait for the store, and one function call can take seconds.
+        hold_seconds = 0 if self._has_slow_read else _QUICK_READ_SECONDS
+        answer = self._readers.run(self._reader.read, call, grant, hold_seconds=hold_seconds)
+        if answer.done() or not hold_seconds:
+            return await answer
+        self._has_slow_read = True
+        try:
+            return await answer
+        finally:
+            self._has_slow_read = False
 
     async def write(self, call: Call, grant: Grant) -> bytes:
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()

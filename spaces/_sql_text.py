@@ -18,6 +18,10 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
 
+# Only reserved words, because any other could be an alias with more tables after it.
+_ENDS_FROM = frozenset({"select", "values", "where", "group", "having", "order", "limit", "set", "returning", ";"})
+_BEFORE_A_TABLE = frozenset({"from", "join", "in", "update"})
+
 
 class Token(NamedTuple):
     syntax: str
@@ -67,6 +71,23 @@ def table_at(tokens: Sequence[Token], position: int) -> tuple[str | None, int]:
         position += 2
     name = tokens[position].name if position < len(tokens) else None
     return name, position + (3 if syntax_at(tokens, position + 1) == "as" else 1)
+
+
+def tables_read(tokens: Sequence[Token]) -> set[str]:
+    """Every table that FROM, JOIN, IN or UPDATE names, and perhaps more."""
+    names = set()
+    is_in_from = [False]
+    for at, token in enumerate(tokens):
+        if token.syntax == "(":
+            is_in_from.append(is_in_from[-1])
+        elif token.syntax == ")" and len(is_in_from) > 1:
+            is_in_from.pop()
+        elif token.syntax == "from" or token.syntax in _ENDS_FROM:
+            is_in_from[-1] = token.syntax == "from"
+        if token.syntax in _BEFORE_A_TABLE or (is_in_from[-1] and token.syntax in ("(", ",")):
+            has_conflict_clause = token.syntax == "update" and syntax_at(tokens, at + 1) == "or"
+            names.add(table_at(tokens, at + (3 if has_conflict_clause else 1))[0])
+    return {name for name in names if name is not None}
 
 
 def names_in(tokens: Sequence[Token]) -> set[str]:

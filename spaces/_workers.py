@@ -4,11 +4,19 @@ import asyncio
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from queue import SimpleQueue
-from typing import Any, TypeAlias, TypeVar
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
 
 T = TypeVar("T")
-_Job: TypeAlias = tuple["asyncio.Future[Any]", Callable[..., Any], tuple[Any, ...]]
+
+
+class _Job:
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self.function, self.args = function, args
+        self.future: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self.outcome: SimpleQueue[tuple[Callable[[Any], None], object]] = SimpleQueue()
+        self.first = threading.Lock()
+        """Taken by the worker as it finishes, or by the loop as it stops waiting. The second has the job settled."""
 
 
 class Workers:
@@ -18,15 +26,24 @@ class Workers:
         self._threads: list[threading.Thread] = []
         self._unfinished = 0
 
-    def run(self, function: Callable[..., T], *args: Any) -> "asyncio.Future[T]":
+    def run(self, function: Callable[..., T], *args: Any, hold_seconds: float = 0) -> "asyncio.Future[T]":
+        """The loop stands still for up to `hold_seconds`, and the future is done if that was enough.
+
+        A short job costs far less so than when it and the loop pass the GIL to and fro at each call into SQLite.
+        """
         if len(self._threads) <= min(self._unfinished, self._most - 1):
             thread = threading.Thread(target=self._work, name="bcv-spaces", daemon=True)
             thread.start()
             self._threads.append(thread)
-        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        job = _Job(function, args)
         self._unfinished += 1
-        self._jobs.put((future, function, args))
-        return future
+        self._jobs.put(job)
+        if hold_seconds:
+            with suppress(Empty):
+                job.outcome.put(job.outcome.get(timeout=hold_seconds))
+        if not job.first.acquire(blocking=False):
+            self._finish(job)
+        return job.future
 
     def close(self) -> None:
         """Waits for the jobs given so far."""
@@ -37,24 +54,25 @@ class Workers:
 
     def _work(self) -> None:
         while job := self._jobs.get():
-            self._do(*job)
+            self._do(job)
             # Or an idle thread would keep a request and its result in memory.
             del job
 
-    def _do(self, future: "asyncio.Future[Any]", function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        settle: Callable[[Any], None]
+    def _do(self, job: _Job) -> None:
         try:
-            settle, outcome = future.set_result, function(*args)
+            job.outcome.put((job.future.set_result, job.function(*job.args)))
         except Exception as error:
-            settle, outcome = future.set_exception, error
+            job.outcome.put((job.future.set_exception, error))
         except BaseException as error:
             # A panic in a Rust library is no Exception, and must not leave a space waiting for ever.
-            settle, outcome = future.set_exception, RuntimeError(type(error).__name__)
-        # At shutdown the loop may have closed.
-        with suppress(RuntimeError):
-            future.get_loop().call_soon_threadsafe(self._finish, future, settle, outcome)
+            job.outcome.put((job.future.set_exception, RuntimeError(type(error).__name__)))
+        if not job.first.acquire(blocking=False):
+            # At shutdown the loop may have closed.
+            with suppress(RuntimeError):
+                job.future.get_loop().call_soon_threadsafe(self._finish, job)
 
-    def _finish(self, future: "asyncio.Future[Any]", settle: Callable[[Any], None], outcome: object) -> None:
+    def _finish(self, job: _Job) -> None:
         self._unfinished -= 1
-        if not future.cancelled():
+        settle, outcome = job.outcome.get_nowait()
+        if not job.future.cancelled():
             settle(outcome)

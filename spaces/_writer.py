@@ -8,6 +8,7 @@ import random
 import re
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 import bcv
 from bcv.spaces._names import stored_name
@@ -19,8 +20,7 @@ from bcv.spaces._wire import Call
 
 _GROUP_SECONDS = 0.5
 _LOST_RACE = (bcv.ConflictError, bcv.ExistsError)
-# An upload stores its blocks before it touches the manifest. Any failure that is not recognised counts as unknown.
-_FAILED_BEFORE_THE_MANIFEST = re.compile(r"(PUT|GET) .*?/([0-9A-F]{32,64}\.bcv|_bcv/probes/\w+): ")
+_BLOCK_OR_PROBE_FAILED = re.compile(r"(PUT|GET) .*?/([0-9A-F]{32,64}\.bcv|_bcv/probes/\w+): ")
 
 
 class Writer:
@@ -96,8 +96,16 @@ class Writer:
                 if not is_first:
                     raise
         self._close_session()
-        self._open = db, self._site.open(alias, db, writable=True)
+        self._open = db, self._open_or_create(alias, db)
         return self._open[1].write(call, grant)
+
+    def _open_or_create(self, alias: str, db: str) -> Session:
+        with suppress(bcv.NotFoundError):
+            return self._site.open(alias, db, writable=True)
+        most = self._site.limits.databases_per_space
+        if sum(other.name != stored_name(db) for other in self._box.databases()) >= most:
+            raise Refusal("too_many_databases", f"a space can have at most {most} databases")
+        return self._site.open(alias, db, writable=True, create=True)
 
     def _upload(self, alias: str, db: str, deadline: float) -> bool:
         """False if another writer was first. Uploading again is how to learn whether a failed upload took effect."""
@@ -108,9 +116,7 @@ class Writer:
             except _LOST_RACE:
                 return False
             except Exception as error:
-                if attempt == 0 and (
-                    isinstance(error, bcv.ReadOnlyError) or _FAILED_BEFORE_THE_MANIFEST.match(str(error))
-                ):
+                if attempt == 0 and failed_before_the_manifest(error):
                     raise
                 if not _pause(attempt + 3, deadline):
                     logger.warning("cannot tell whether a write reached %s: %s", self._box, error)
@@ -127,6 +133,15 @@ class Writer:
         opened, self._open = self._open, None
         if opened:
             opened[1].close()
+
+
+def failed_before_the_manifest(error: Exception) -> bool:
+    """An upload stores its blocks first. In doubt this is False, which at worst calls a known outcome unknown."""
+    text = str(error)
+    # A store's own words follow the URL, and could name a block too.
+    if "manifest.bcv" in text:
+        return False
+    return isinstance(error, bcv.ReadOnlyError) or bool(_BLOCK_OR_PROBE_FAILED.match(text))
 
 
 def _pause(attempt: int, deadline: float) -> bool:

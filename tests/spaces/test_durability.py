@@ -1,16 +1,18 @@
 """An acknowledged write is in the store, and a refused one never is."""
 
 import shutil
+import signal
 import socket
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 
 import httpx
 import pytest
 
 import bcv
+from bcv.spaces._writer import failed_before_the_manifest
 from tests.spaces.harness import running
 from tests.support.emulators import fresh_name
 from tests.support.proxy import FaultProxy, drop, lose_reply, refuse, relay
@@ -154,10 +156,11 @@ def test_a_refused_write_never_turns_up(client, proxy, where):
     assert values(client) == [2]
 
 
-def test_an_outcome_that_cannot_be_known_is_called_so(client, proxy):
+@pytest.mark.parametrize("message", ["no", f"see /{'A' * 32}.bcv: no"])
+def test_an_outcome_that_cannot_be_known_is_called_so(client, proxy, message):
     def land_and_go_dark(exchange):
         exchange.forward()
-        proxy.inject(refuse(400), times=None)
+        proxy.inject(refuse(400, message=message), times=None)
         drop(exchange)
 
     proxy.inject(land_and_go_dark, **MANIFEST)
@@ -166,6 +169,20 @@ def test_an_outcome_that_cannot_be_known_is_called_so(client, proxy):
     proxy.heal()
     client.execute(INSERT, 2)
     assert values(client) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("error", "is_certain"),
+    [
+        (bcv.ReadOnlyError(f"PUT postgresql://host/db/spaces/a/{'A' * 32}.bcv: a standby"), True),
+        (bcv.ReadOnlyError("s3://bucket cannot be written safely: its server ignores conditions"), True),
+        # A failover can come between a commit whose reply is lost and its second try.
+        (bcv.ReadOnlyError("PUT postgresql://host/db/spaces/a/manifest.bcv: a standby"), False),
+        (bcv.DiskError("cannot save the state"), False),
+    ],
+)
+def test_only_a_failure_before_the_manifest_is_certain(error, is_certain):
+    assert failed_before_the_manifest(error) == is_certain
 
 
 @pytest.mark.parametrize(("losses", "expected"), [(1, "200"), (None, "409 conflict")])
@@ -188,6 +205,29 @@ def test_a_write_that_loses_a_race_is_run_again_while_there_is_time(
     assert values(client).count("mine") == (expected == "200") and "rival" in values(client)
 
 
+def wait_until_it_stops_listening(server):
+    with suppress(ConnectionError):
+        while True:
+            socket.create_connection(("127.0.0.1", server.http.base_url.port)).close()
+            time.sleep(0.02)
+
+
+def test_a_second_ctrl_c_does_not_refuse_a_write_that_may_land(start, client, proxy, proxied):
+    server = start(proxied[2])
+    proxy.inject(gate := Gate(), **MANIFEST)
+    with ThreadPoolExecutor() as pool:
+        write = pool.submit(client.via(server).outcome, "execute", INSERT, [1])
+        assert gate.reached.wait(60)
+        server.process.send_signal(signal.SIGINT)
+        wait_until_it_stops_listening(server)
+        server.process.send_signal(signal.SIGINT)
+        # From Python 3.12 on, the server waits for its connections even now.
+        wait([write], timeout=1)
+        gate.opened.set()
+    assert write.result() in ("200", "504 outcome_unknown")
+    assert server.process.wait() == 0 and values(client) == [1]
+
+
 def test_sigterm_finishes_the_write_under_way(start, client, proxy, proxied, tmp_path):
     server = start(proxied[2])
     proxy.inject(gate := Gate(), **MANIFEST)
@@ -195,10 +235,7 @@ def test_sigterm_finishes_the_write_under_way(start, client, proxy, proxied, tmp
         write = pool.submit(client.via(server).execute, INSERT, 1)
         assert gate.reached.wait(60)
         server.process.terminate()
-        with suppress(ConnectionError):
-            while True:
-                socket.create_connection(("127.0.0.1", server.http.base_url.port)).close()
-                time.sleep(0.02)
+        wait_until_it_stops_listening(server)
         gate.opened.set()
     assert write.result()["changes"] == 1 and values(client) == [1]
     assert (server.process.wait(), server.log.read_text(), list((tmp_path / "cache").iterdir())) == (0, "", [])

@@ -1,3 +1,4 @@
+import json
 import socket
 import time
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -5,6 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 import psutil
 import pytest
 
+import bcv
 from tests.spaces.harness import outcome, running
 
 NUMBERS = "WITH n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n)"
@@ -19,12 +21,51 @@ def server(tmp_path_factory, keyfile):
         yield server
 
 
+def begin_request(client, body, length):
+    link = socket.create_connection(("127.0.0.1", client.server.http.base_url.port))
+    headers = f"Host: x\r\nAuthorization: Bearer {client.token}\r\nContent-Length: {length}"
+    link.sendall(f"POST /invoke HTTP/1.1\r\n{headers}\r\n\r\n".encode() + body)
+    return link
+
+
 def test_a_large_request_is_refused_before_its_body_is_sent(admin):
-    with socket.create_connection(("127.0.0.1", admin.server.http.base_url.port)) as link:
-        headers = f"Host: x\r\nAuthorization: Bearer {admin.token}\r\nContent-Length: 65537"
-        link.sendall(f"POST /invoke HTTP/1.1\r\n{headers}\r\n\r\n".encode())
+    with begin_request(admin, b"", 65537) as link:
         assert link.recv(12) == b"HTTP/1.1 413"
     assert outcome(admin.post(iter([b" " * 65537]))) == "413 request_too_large"
+
+
+def test_a_body_that_stops_coming_is_refused(start, tmp_path):
+    client = start(tmp_path / "store", "-maxwait", "0.2s").client()
+    with begin_request(client, b"{", 2) as link, link.makefile("rb") as stream:
+        answer = stream.read()
+    assert answer.startswith(b"HTTP/1.1 408") and b'"request_too_slow"' in answer
+
+
+def test_an_export_that_nobody_takes_gives_way(start, tmp_path):
+    client = start(tmp_path / "store", "-maxwait", "0.5s").client()
+    client.execute(f"CREATE TABLE t AS {NUMBERS} SELECT zeroblob(1000000) FROM n LIMIT 12")
+    body = json.dumps({"space": client.space, "db": client.db, "action": "export"}).encode()
+    with begin_request(client, body, len(body)) as link, link.makefile("rb") as stream:
+        assert stream.read(12) == b"HTTP/1.1 200"
+        # The suite's timeout ends this if the first export keeps its turn.
+        while (second := client.call("export")).status_code == 429:
+            pass
+        assert second.content.startswith(b"SQLite format 3") and len(stream.read()) < len(second.content)
+
+
+def test_a_space_holds_only_so_many_databases(start, tmp_path):
+    server = start(tmp_path / "store", "-maxdbs", "2")
+    first, second, third = (server.client("acme", db) for db in "abc")
+    assert first.outcome("execute", "nonsense") == third.outcome("execute", "nonsense") == "400 sql_error"
+    answers = [client.outcome("execute", "CREATE TABLE t(a)") for client in (first, second, third)]
+    assert answers == ["200", "200", "413 too_many_databases"]
+    first.execute("INSERT INTO t VALUES(1)")
+    server.client().execute("CREATE TABLE t(a)")
+    box = bcv.Container(tmp_path / "store/spaces/acme")
+    assert [database.name for database in box.databases()] == ["a", "b"]
+    box.delete("a")
+    third.execute("CREATE TABLE t(a)")
+    assert first.outcome("execute", "CREATE TABLE t(a)") == "413 too_many_databases"
 
 
 def test_results_and_values_are_bounded(admin):

@@ -18,6 +18,10 @@ SCHEMA = [
     "CREATE TRIGGER a AFTER INSERT ON watched BEGIN INSERT INTO secret VALUES(new.name); END",
     "CREATE TRIGGER b AFTER INSERT ON joined BEGIN INSERT INTO copy SELECT 1 FROM person NATURAL JOIN secret; END",
     "CREATE TRIGGER c AFTER INSERT ON filled BEGIN INSERT INTO person(pay) VALUES(1); END",
+    "CREATE TRIGGER d INSTEAD OF UPDATE ON matches BEGIN SELECT 1; END",
+    "CREATE VIEW unlisted AS SELECT id FROM person WHERE name = 'ann'",
+    "CREATE VIEW constants AS VALUES(1), (2)",
+    "CREATE TABLE loud(a)",
     "CREATE VIRTUAL TABLE search USING fts5(name)",
     "CREATE VIRTUAL TABLE mixed USING fts5(name, pay)",
     "CREATE VIRTUAL TABLE hidden USING fts5(name)",
@@ -169,6 +173,14 @@ def test_a_cached_statement_is_authorised_for_each_token(owner, limited, action)
         "SELECT 1 FROM sqlite_schema NATURAL JOIN (SELECT 'secret' AS name)",
         "SELECT id FROM matches",
         "SELECT count(*) FROM outer_view",
+        "SELECT 1 IN matches",
+        "SELECT 1 NOT IN main.outer_view",
+        "INSERT INTO person(name) VALUES('ann') ON CONFLICT DO UPDATE SET name = excluded.pay",
+        "SELECT count(*) FROM unlisted",
+        "SELECT 1 FROM constants",
+        "SELECT 1 FROM (SELECT 1 WHERE 1), (copy, 'MAIN'.secret) JOIN person USING(name)",
+        "SELECT 1 FROM person JOIN badge ON (SELECT 1 LIMIT 1), secret USING(name)",
+        "SELECT 1 FROM person window, secret USING(name)",
         "SELECT sql FROM sqlite_schema",
         "SELECT * FROM sqlite_stat1",
         "SELECT name FROM pragma_table_info('secret')",
@@ -215,6 +227,8 @@ def test_limits_hold(limited, sql):
         ("SELECT count(*) FROM person", [[1]]),
         ("SELECT * FROM names", [[1, "ann"]]),
         ("SELECT a.id FROM person a JOIN names USING(name)", [[1]]),
+        ("SELECT a.loud, upper(loud), loud FROM person a JOIN names USING(id) ORDER BY 1, loud", [["ANN"] * 3]),
+        ("SELECT 1 IN (SELECT id FROM names)", [[1]]),
         ("SELECT 'natural join secret' FROM person", [["natural join secret"]]),
         ("WITH n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 3) SELECT count(*) FROM n", [[3]]),
         ("SELECT value FROM json_each('[4]')", [[4]]),
@@ -231,6 +245,12 @@ def test_what_the_limits_cover_can_be_read(limited, sql, rows):
 def test_limits_hold_in_triggers(owner, limited, table):
     sql = f"INSERT INTO {table} SELECT 1 WHERE 0"
     assert [client.outcome("execute", sql) for client in (owner, limited, limited)] == ["200", *["403 forbidden"] * 2]
+
+
+@pytest.mark.parametrize("target", ["matches", "OR IGNORE main.matches"])
+def test_limits_hold_in_a_view_that_is_updated(owner, limited, target):
+    sql = f"UPDATE {target} SET id = id RETURNING id"
+    assert [client.outcome("execute", sql) for client in (owner, limited)] == ["200", "403 forbidden"]
 
 
 def test_what_the_limits_cover_can_be_written(limited):
