@@ -19,7 +19,7 @@ import bcv.spaces
 from bench.harness import anonymous_megabytes, at_full_speed, control, print_table, scratch, url
 
 _ROWS = 10_000
-_SECONDS = 1.5
+_SECONDS = 1
 _FILL = [
     "CREATE TABLE note(id INTEGER PRIMARY KEY, text)",
     "WITH n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT {rows}) INSERT INTO note SELECT i, 'note ' || i FROM n",

@@ -78,6 +78,7 @@ def serve(
             exception_handlers={404: _wrong_route("not_found"), 405: _wrong_route("method_not_allowed")},
             lifespan=lifespan,
         )
+        app.router.redirect_slashes = False
         config = uvicorn.Config(
             app,
             log_config=None,

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 from bcv.spaces._limits import LARGEST_REQUESTS_WAITING_PER_SPACE, READERS_PER_SPACE, WAITING_PER_SPACE
+from bcv.spaces._quick_reads import QuickReads
 from bcv.spaces._reader import Reader
 from bcv.spaces._refusals import Refusal
 from bcv.spaces._site import Site
@@ -20,7 +21,6 @@ from bcv.spaces._writer import Writer
 
 _THREADS = 64
 _MOST_CLOSING = 8
-_QUICK_READ_SECONDS = 0.001
 
 
 @dataclass
@@ -34,20 +34,22 @@ class _Write:
 class Space:
     """It takes a few threads at most: its readers, one that refreshes and one that writes."""
 
-    def __init__(self, site: Site, readers: Workers, writers: Workers, name: str, staleness: float) -> None:
+    def __init__(
+        self, site: Site, readers: Workers, quick: QuickReads, writers: Workers, name: str, staleness: float
+    ) -> None:
         self._limits = site.limits
-        self._readers, self._writers = readers, writers
+        self._readers, self._quick, self._writers = readers, quick, writers
         self._staleness = staleness
         self._box = site.container(name)
         self._reader, self._writer = Reader(site, self._box), Writer(site, self._box)
-        self._reading = asyncio.Semaphore(READERS_PER_SPACE)
+        # A quick read that turns out slow is the last.
+        self._reading = asyncio.Semaphore(READERS_PER_SPACE - 1)
         self._exporting = asyncio.Semaphore(1)
         self._writes: list[_Write] = []
         self._committing: asyncio.Task[None] | None = None
         self._refreshing: asyncio.Task[None] | None = None
         self._refreshed_at = self._written_at = -math.inf
         self._calls = self._call_bytes = 0
-        self._has_slow_read = False
         self.used_at = time.monotonic()
 
     @property
@@ -79,22 +81,12 @@ class Space:
         if self._staleness and self._refreshed_at < now - self._staleness / 2:
             # Ahead of need, so that a busy space never waits for the store.
             self._refresh()
+        if answer := await self._quick.attempt(self._reader, call, grant):
+            return answer
         async with self._reading:
             if self._has_waited_too_long(now):
                 raise _too_many()
-            return await self._read_in_turn(call, grant)
-
-    async def _read_in_turn(self, call: Call, grant: Grant) -> bytes:
-        # Never on the loop itself: any read may have to wait for the store, and one function call can take seconds.
-        hold_seconds = 0 if self._has_slow_read else _QUICK_READ_SECONDS
-        answer = self._readers.run(self._reader.read, call, grant, hold_seconds=hold_seconds)
-        if answer.done() or not hold_seconds:
-            return await answer
-        self._has_slow_read = True
-        try:
-            return await answer
-        finally:
-            self._has_slow_read = False
+            return await self._readers.run(self._reader.read, call, grant)
 
     async def write(self, call: Call, grant: Grant) -> bytes:
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
@@ -166,6 +158,7 @@ class Spaces:
         self._staleness = staleness
         # Apart, so that writes which wait for the store leave reads alone.
         self._readers, self._writers = Workers(_THREADS), Workers(_THREADS)
+        self._quick = QuickReads(self._readers)
         self._closers = Workers(_MOST_CLOSING)
         self._closing: set[asyncio.Future[None]] = set()
         self._open: OrderedDict[str, Space] = OrderedDict()
@@ -212,7 +205,7 @@ class Spaces:
             space.enter(call)
         else:
             space = self._open[call.space] = Space(
-                self._site, self._readers, self._writers, call.space, self._staleness
+                self._site, self._readers, self._quick, self._writers, call.space, self._staleness
             )
             space.enter(call)
             self._close_idle()

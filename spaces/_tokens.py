@@ -168,7 +168,7 @@ class Grant:
         if failure := self._failure(ability="read"):
             if "check if time(" in failure:
                 raise Refusal("token_expired", "the token has expired")
-            raise Refusal("forbidden", "the token is not for this space and database")
+            raise Refusal("forbidden", f"the token is not for the database {db!r} of the space {space!r}")
         self.ability = Ability.READ
         if not self._failure(ability="write"):
             self.ability = Ability.WRITE if self._failure(ability="admin") else Ability.ADMIN

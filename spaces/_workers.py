@@ -26,6 +26,10 @@ class Workers:
         self._threads: list[threading.Thread] = []
         self._unfinished = 0
 
+    @property
+    def is_busy(self) -> bool:
+        return self._unfinished >= self._most
+
     def run(self, function: Callable[..., T], *args: Any, hold_seconds: float = 0) -> "asyncio.Future[T]":
         """The loop stands still for up to `hold_seconds`, and the future is done if that was enough.
 

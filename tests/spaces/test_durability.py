@@ -128,6 +128,24 @@ def test_writes_share_an_upload_and_are_unseen_until_it_ends(client, proxy):
     assert sum(seen.method == "PUT" and "manifest.bcv" in seen.path for seen in proxy.requests) < 10
 
 
+def test_a_read_that_waits_for_the_store_holds_up_no_other(start, client, proxy, proxied):
+    client.execute("INSERT INTO t VALUES(randomblob(300000))")
+    server = start(proxied[2])
+    cold, other = client.via(server), server.client()
+    other.execute("CREATE TABLE t AS SELECT 1 a")
+    assert cold.rows("SELECT 1") == [[1]]
+    gate = Gate()
+    proxy.inject(gate, method="GET", path=client.space, when=lambda seen: "manifest" not in seen.path, times=None)
+    with ThreadPoolExecutor(16) as pool:
+        reads = [pool.submit(cold.rows, "SELECT length(hex(a)) FROM t") for _ in range(8)]
+        assert gate.reached.wait(60)
+        answers = pool.map(lambda number: other.rows("SELECT a + ? FROM t", number), range(64))
+        assert list(answers) == [[[number + 1]] for number in range(64)]
+        assert not any(read.done() for read in reads)
+        gate.opened.set()
+    assert [read.result() for read in reads] == [[[600000]]] * 8
+
+
 def test_a_lost_reply_is_found_out(client, proxy):
     proxy.inject(lose_reply, **MANIFEST)
     client.execute(INSERT, 1)

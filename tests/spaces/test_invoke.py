@@ -188,3 +188,9 @@ def test_bad_sql_is_the_callers_fault(shared, action, sql, params):
 def test_other_routes_answer_in_json(server):
     assert outcome(server.http.get("/invoke")) == "405 method_not_allowed"
     assert outcome(server.http.post("/")) == "404 not_found"
+
+
+def test_a_request_that_goes_astray_is_told_so(admin):
+    assert admin.server.http.post("/invoke/").json()["error"]["message"] == "the only route is POST /invoke"
+    answer = admin.post(json={"space": admin.space, "action": "query", "sql": "SELECT 1"})
+    assert "not for the database 'default'" in answer.json()["error"]["message"]
