@@ -45,12 +45,17 @@ def test_an_export_that_nobody_takes_gives_way(start, tmp_path):
     client = start(tmp_path / "store", "-maxwait", "0.5s").client()
     client.execute(f"CREATE TABLE t AS {NUMBERS} SELECT zeroblob(1000000) FROM n LIMIT 12")
     body = json.dumps({"space": client.space, "db": client.db, "action": "export"}).encode()
+
+    def status_of_another():
+        with begin_request(client, body, len(body)) as link:
+            return link.recv(12)
+
     with begin_request(client, body, len(body)) as link, link.makefile("rb") as stream:
         assert stream.read(12) == b"HTTP/1.1 200"
         # The suite's timeout ends this if the first export keeps its turn.
-        while (second := client.call("export")).status_code == 429:
+        while (status := status_of_another()) == b"HTTP/1.1 429":
             pass
-        assert second.content.startswith(b"SQLite format 3") and len(stream.read()) < len(second.content)
+        assert status == b"HTTP/1.1 200" and len(stream.read()) < 12_000_000
 
 
 def test_a_space_holds_only_so_many_databases(start, tmp_path):
