@@ -11,7 +11,7 @@ import sys
 from inspect import Parameter
 from pathlib import Path
 
-MODULES = ["bcv", "bcv.modules.sql", "bcv.testing"]
+MODULES = ["bcv", "bcv.blobs", "bcv.modules.sql", "bcv.spaces", "bcv.testing"]
 LISTING = Path(__file__).with_suffix(".txt")
 
 
