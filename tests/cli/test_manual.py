@@ -43,8 +43,8 @@ PROMISED = {
     "blob create": f"{SHARED} -store",
     "blob destroy": f"{SHARED} -store -yes",
     "blob serve": f"{SHARED} -addr -port -maxsize -maxconnections -idletimeout",
-    "spaces serve": f"{SHARED} -keyfile -port -addr -staleness -maxrequest -maxresult -maxdatabase -maxdbs -maxtime "
-    "-maxwait -maxopen -idle -cachedir -cachesize",
+    "spaces serve": f"{SHARED} -keyfile -port -addr -staleness -maxrequest -maxresult -maxdatabase -maxdbs "
+    "-maxtime -maxwait -maxopen -idle -cachedir -cachesize",
     "spaces keygen": "",
     "spaces token": "-keyfile -space -db -anydb -ability -tables -columns -expires",
     "spaces narrow": "-db -ability -tables -columns -expires",
