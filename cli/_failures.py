@@ -37,7 +37,7 @@ MEANINGS = {
     Exit.STORE: "The store or the daemon could not be reached, or refused the request.",
     Exit.DAMAGED: "Stored data is missing or damaged.",
     Exit.DISK: "The local disk is full, or failed a read or a write.",
-    Exit.INTERRUPTED: "Ctrl-C. SIGTERM gives 143 and SIGHUP 129. The daemon and the servers exit with 0 on SIGINT and SIGTERM.",
+    Exit.INTERRUPTED: "Ctrl-C. SIGTERM gives 143 and SIGHUP 129. Servers exit with 0 on SIGINT and SIGTERM.",
     Exit.BROKEN_PIPE: "The reader of the output went away, as `head` does.",
 }
 
