@@ -242,7 +242,7 @@ class Cursor:
         cursor.exec_trace = describe
         with suppress(apsw.ExecTraceAbort, apsw.SQLError):
             cursor.execute(sql, parameters)
-        # Left to the garbage collector, the aborted statement would hang the connection's close before APSW 3.54.
+        # The aborted statement must not be left to the garbage collector.
         self.close()
 
     def read_to_end(self) -> None:
